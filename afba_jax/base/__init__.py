@@ -1,0 +1,1 @@
+"""The lowest layer: tree arithmetic, input conversion, and what functions and operators share."""

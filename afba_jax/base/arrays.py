@@ -1,0 +1,106 @@
+"""Users' data as floating JAX arrays, in one precision."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from afba_jax.base.tree import Vector
+
+
+def as_array(value: Any, name: str = "x") -> Array:
+    """Convert numbers, lists, NumPy or pandas data to a floating JAX array.
+
+    Python scalars and integer or boolean arrays become weakly typed, so they take the precision
+    of the data they meet. Half precision is promoted to float32.
+    """
+    if not isinstance(value, jax.Array):
+        value = _from_host(value, name)
+    if not jnp.issubdtype(value.dtype, jnp.inexact):
+        return value * 1.0
+    return value.astype(jnp.float32) if value.dtype.itemsize < 4 else value
+
+
+def _from_host(value: Any, name: str) -> Array:
+    # Data stays concrete inside `jit`, so that its values can still be checked.
+    with jax.ensure_compile_time_eval():
+        try:
+            if type(value) in (bool, int, float):
+                return jnp.asarray(float(value))
+            if hasattr(value, "to_numpy"):
+                value = np.array(value.to_numpy().tolist())  # pandas may hold numbers as objects
+            if isinstance(value, np.ndarray) and jnp.result_type(float) == np.float32:
+                # Convert on the host: 64-bit integers would wrap around in 32-bit mode.
+                value = value.astype(np.float32) if value.dtype.kind in "iu" else value
+            return jnp.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"`{name}` must be numeric, but got {type(value).__name__}. "
+                "Pass a number, an array or a pytree of arrays."
+            ) from error
+
+
+def _is_literal(value: Any) -> bool:
+    """Whether `value` is a list or tuple that spells out one array."""
+
+    def is_entry(item: Any) -> bool:
+        in_list = isinstance(value, list) and getattr(item, "shape", None) == ()
+        return isinstance(item, numbers.Number) or in_list or _is_literal(item)
+
+    return type(value) in (list, tuple) and len(value) > 0 and all(map(is_entry, value))
+
+
+def as_vector(value: Any, name: str = "x") -> Vector:
+    """Apply `as_array` over a pytree. A list or tuple of plain numbers is one array."""
+    return jax.tree.map(lambda leaf: as_array(leaf, name), value, is_leaf=_is_literal)
+
+
+def as_real(value: Any, name: str) -> Vector:
+    """`as_vector` for weights, bounds and steps, which cannot be complex."""
+    vector = as_vector(value, name)
+    if vector is None or any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(vector)):
+        raise TypeError(f"`{name}` must be real. Pass a real number or array.")
+    return vector
+
+
+def as_scalar(value: Any, name: str) -> Array:
+    """`as_real` for one number."""
+    scalar = as_real(value, name)
+    if getattr(scalar, "shape", None) != ():
+        raise ValueError(f"`{name}` must be a scalar. Use `jax.vmap` to try several values.")
+    return scalar
+
+
+def is_inexact(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic) and leaf.dtype.kind in "fc"
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every value in `tree` is known now, rather than traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore
+
+
+def precision_of(tree: Any) -> np.dtype:
+    """The widest real floating type among the data, or JAX's default if none is explicit."""
+    widths = [
+        np.finfo(leaf.dtype).bits
+        for leaf in jax.tree.leaves(tree)
+        if is_inexact(leaf) and not getattr(leaf, "weak_type", False)
+    ]
+    return jax.dtypes.canonicalize_dtype(np.float32 if max(widths, default=64) <= 32 else float)
+
+
+def with_precision(tree: Any, precision: np.dtype) -> Any:
+    """Cast floating leaves to `precision`; complex ones stay complex."""
+
+    def cast(leaf: Any) -> Any:
+        if not is_inexact(leaf):
+            return leaf
+        dtype = np.result_type(precision, np.complex64) if leaf.dtype.kind == "c" else precision
+        unchanged = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type
+        return leaf if unchanged else jax.lax.convert_element_type(leaf, dtype)
+
+    return jax.tree.map(cast, tree)

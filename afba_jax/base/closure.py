@@ -1,0 +1,112 @@
+"""Users' callables as pytrees, so that the values they close over become ordinary leaves."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from afba_jax.base.spaces import Space, space_of
+
+
+class Closure(eqx.Module):
+    """A callable that can be passed through `jax.jit`, whether it is a function or a module."""
+
+    arrays: Any
+    rest: Any = eqx.field(static=True)
+
+    def __init__(self, fun: Callable[..., Any]):
+        self.arrays, rest = eqx.partition(fun, eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        self.rest = (tuple(leaves), structure)
+
+    def __call__(self, *args: Any) -> Any:
+        leaves, structure = self.rest
+        return eqx.combine(self.arrays, structure.unflatten(leaves))(*args)
+
+    def bind(self, *spaces: Space) -> "Closure":
+        """Trace the callable on arguments in `spaces` and expose all the numbers it uses.
+
+        They can then be differentiated, and a callable that is rebuilt around new numbers
+        reuses the compiled solve. The result takes arguments of these shapes only.
+        """
+        # A fresh lambda defeats JAX's trace cache, which would miss a changed global.
+        traced, output = jax.make_jaxpr(lambda *args: self(*args), return_shape=True)(*spaces)
+        jaxpr, values = _hoist_literals(traced.jaxpr, [jnp.asarray(c) for c in traced.consts])
+        return Closure(jax.tree_util.Partial(_Program(jaxpr, space_of(output)), values))
+
+
+class _Program:
+    """A jaxpr that equals any other which does the same operations."""
+
+    def __init__(self, jaxpr: core.Jaxpr, output: Space):
+        self.jaxpr = jaxpr
+        self.structure = jax.tree.structure(output)
+        self.key = (_fingerprint(jaxpr), self.structure)
+        self.hash = hash(self.key)
+
+    def __call__(self, values: list[Any], *args: Any) -> Any:
+        def cast(given: list[Any], variables: Any) -> list[Any]:
+            return [jnp.asarray(x, v.aval.dtype) for x, v in zip(given, variables, strict=True)]
+
+        closed = core.ClosedJaxpr(self.jaxpr, cast(values, self.jaxpr.constvars))
+        outputs = core.jaxpr_as_fun(closed)(*cast(jax.tree.leaves(args), self.jaxpr.invars))
+        return self.structure.unflatten(outputs)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self.key == other.key
+
+
+def _hoist_literals(jaxpr: core.Jaxpr, constants: list[Any]) -> tuple[core.Jaxpr, list[Any]]:
+    """Turn the scalars of arithmetic, such as a Python float weight, into constants."""
+    variables, values = list(jaxpr.constvars), list(constants)
+
+    def hoist(atom: Any) -> Any:
+        if not (isinstance(atom, core.Literal) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)):  # pyright: ignore
+            return atom
+        variables.append(core.Var(atom.aval))
+        values.append(np.asarray(atom.val, atom.aval.dtype))  # pyright: ignore
+        return variables[-1]
+
+    equations = [
+        equation.replace(invars=[hoist(atom) for atom in equation.invars])
+        if equation.primitive.name in ("add", "sub", "mul", "div", "max", "min")
+        else equation
+        for equation in jaxpr.eqns
+    ]
+    return jaxpr.replace(constvars=variables, eqns=equations), values
+
+
+def _fingerprint(node: Any) -> Hashable:
+    if isinstance(node, core.ClosedJaxpr) and node.consts:
+        return node  # compared by identity, since its constants are hidden inside
+    if isinstance(node, core.ClosedJaxpr):
+        node = node.jaxpr
+    if isinstance(node, tuple | list):
+        return tuple(map(_fingerprint, node))
+    if not isinstance(node, core.Jaxpr):
+        return node if isinstance(node, Hashable) else object()
+
+    numbering: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return atom.aval, numbering.setdefault(atom, len(numbering))
+
+    def operation(equation: Any) -> Hashable:
+        parameters = equation.params
+        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            # The derivative rule is a new object at every trace; the primal identifies it.
+            parameters = {"primal": parameters["call_jaxpr"]}
+        atoms = tuple(map(name, [*equation.invars, *equation.outvars]))
+        return equation.primitive, atoms, _fingerprint(sorted(parameters.items()))
+
+    inputs = tuple(map(name, [*node.constvars, *node.invars]))
+    return inputs, tuple(map(operation, node.eqns)), tuple(map(name, node.outvars))

@@ -1,0 +1,70 @@
+"""The shapes of variables, and the errors for shapes that do not fit."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from afba_jax.base import tree
+from afba_jax.base.tree import Scale, Vector
+
+Space: TypeAlias = Any
+"""A pytree of `jax.ShapeDtypeStruct`. Only its structure and shapes are ever compared."""
+
+
+def array_space(shape: int | tuple[int, ...]) -> Space:
+    return jax.ShapeDtypeStruct(as_shape(shape), jnp.result_type(float))
+
+
+def as_shape(shape: Any) -> tuple[int, ...]:
+    sizes = tuple(shape) if np.iterable(shape) else (shape,)
+    if not all(isinstance(size, int | np.integer) and size >= 0 for size in sizes):
+        raise TypeError(f"`shape` must be a tuple of sizes, such as `image.shape`; got {shape!r}.")
+    return tuple(int(size) for size in sizes)
+
+
+def space_of(x: Vector | Space) -> Space:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
+
+
+def describe(space: Space) -> str:
+    return str(jax.tree.map(lambda leaf: leaf.shape, space))
+
+
+def same_shapes(first: Space, second: Space) -> bool:
+    return jax.tree.structure(first) == jax.tree.structure(second) and all(
+        a.shape == b.shape
+        for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    )
+
+
+def require_same_shapes(given: Space, expected: Space, name: str) -> None:
+    if not same_shapes(given, expected):
+        raise ValueError(
+            f"{name} has shape {describe(given)}, but shape {describe(expected)} is needed. "
+            "Reshape one of them so that they match."
+        )
+
+
+def require_broadcasts(parameter: Scale, space: Space, name: str) -> None:
+    """Require that `parameter` broadcasts over a variable in `space` without enlarging it."""
+
+    def fits(leaf: Any, values: Any) -> bool:
+        return np.broadcast_shapes(leaf.shape, np.shape(values)) == leaf.shape
+
+    try:
+        fitting = all(jax.tree.leaves(tree.apply(fits, space, parameter)))
+    except ValueError:
+        fitting = False
+    if not fitting:
+        raise ValueError(
+            f"{name} has shape {describe(parameter)}, but its variable has shape "
+            f"{describe(space)}. Pass a scalar, or reshape it to match the variable."
+        )
+
+
+def widest(*candidates: Space | None) -> Space | None:
+    """The candidate with the most entries, which the others must then broadcast over."""
+    known = [space for space in candidates if space is not None]
+    return max(known, key=tree.size, default=None)

@@ -1,0 +1,50 @@
+"""The largest eigenvalue of a positive semidefinite map, from products alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from afba_jax.base import tree
+from afba_jax.base.spaces import Space
+from afba_jax.base.tree import Scalar, Vector
+
+# From a random start in n dimensions, k Lanczos steps fall short by a fraction ε with probability
+# under 1.65 √n exp(−√ε (2k − 1)) (Kuczyński and Woźniakowski, 1992): here 1.5e-6 √n for any gap.
+_LANCZOS_STEPS = 32
+_SHORTFALL = 0.049
+
+
+def eigenvalue_bound(product: Callable[[Vector], Vector], space: Space) -> Scalar:
+    """An upper bound, about 5% high, on the largest eigenvalue. It carries no derivative."""
+    start = tree.noise_like(space)
+    start = tree.noise_like(jax.eval_shape(product, start))  # a complex map makes it complex
+    dimension = tree.size(space)
+    if dimension == 0:
+        return jnp.zeros((), tree.real_dtype(start))
+
+    def normalised(vector: Vector) -> tuple[Vector, Scalar]:
+        length = tree.norm(vector)
+        return tree.multiply(tree.safe_divide(1, length), vector), length
+
+    start, _ = normalised(start)
+
+    def lanczos(carry: Any, _: None) -> tuple[Any, tuple[Scalar, Scalar]]:
+        previous, current, coupling, unit = carry
+        image = jax.lax.stop_gradient(product(current))
+        # Work in units of the first image, whose squares might overflow in float32.
+        unit = jax.lax.cond(unit == 0, lambda: tree.largest(image), lambda: unit)
+        image = tree.multiply(tree.safe_divide(1, unit), image)
+        image = tree.add_scaled(image, -coupling, previous)
+        diagonal = tree.dot(current, image)
+        following, coupling = normalised(tree.add_scaled(image, -diagonal, current))
+        return (current, following, coupling, unit), (diagonal, coupling)
+
+    zero = jnp.zeros((), tree.real_dtype(start))
+    steps = min(_LANCZOS_STEPS, 2 * dimension)
+    (*_, unit), (diagonal, couplings) = jax.lax.scan(
+        lanczos, (start, start, zero, zero), length=steps
+    )
+    tridiagonal = jnp.diag(diagonal) + jnp.diag(couplings[:-1], 1) + jnp.diag(couplings[:-1], -1)
+    return unit * jnp.linalg.eigvalsh(tridiagonal)[-1] / (1 - _SHORTFALL)

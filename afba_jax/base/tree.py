@@ -1,0 +1,133 @@
+"""Vector arithmetic on pytrees of arrays. `None` is the vector with no entries."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+Vector: TypeAlias = Any
+"""A pytree of real or complex arrays."""
+
+Scale: TypeAlias = Any
+"""Real factors for a `Vector`: a scalar, or a pytree prefix of it whose leaves broadcast."""
+
+Scalar: TypeAlias = Float[Array, ""]
+Flag: TypeAlias = Bool[Array, ""]
+
+
+def broadcast(prefix: Scale, like: Vector) -> Vector:
+    """Repeat each leaf of `prefix` over the subtree of `like` that it stands for."""
+    return jax.tree.map(lambda leaf, subtree: jax.tree.map(lambda _: leaf, subtree), prefix, like)
+
+
+def apply(formula: Callable[..., Any], x: Vector, *others: Scale) -> Vector:
+    """Apply `formula` leaf by leaf. The `others` may be prefixes of `x`, such as scalars."""
+    return jax.tree.map(formula, x, *(broadcast(other, x) for other in others))
+
+
+def add(x: Vector, y: Scale) -> Vector:
+    return apply(jnp.add, x, y)
+
+
+def subtract(x: Vector, y: Scale) -> Vector:
+    return apply(jnp.subtract, x, y)
+
+
+def multiply(factor: Scale, x: Vector) -> Vector:
+    return apply(jnp.multiply, x, factor)
+
+
+def divide(x: Vector, divisor: Scale) -> Vector:
+    return apply(jnp.divide, x, divisor)
+
+
+def add_scaled(x: Vector, factor: Scale, y: Vector) -> Vector:
+    """x + factor · y."""
+    return apply(lambda x, factor, y: x + factor * y, x, factor, y)
+
+
+def negate(x: Vector) -> Vector:
+    return jax.tree.map(jnp.negative, x)
+
+
+def reciprocal(x: Scale) -> Scale:
+    return jax.tree.map(lambda leaf: 1 / leaf, x)
+
+
+def where(condition: ArrayLike, x: Vector, y: Scale) -> Vector:
+    return apply(lambda x, y: jnp.where(condition, x, y), x, y)
+
+
+def zeros_like(x: Vector) -> Vector:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), x)
+
+
+def size(x: Vector) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(x))
+
+
+def total(x: Vector) -> Scalar:
+    """The sum of all entries."""
+    sums = [jnp.sum(leaf) for leaf in jax.tree.leaves(x)]
+    return functools.reduce(jnp.add, sums) if sums else jnp.asarray(0.0)
+
+
+def largest(x: Vector) -> Scalar:
+    """The largest magnitude of any entry."""
+    peaks = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]
+    return functools.reduce(jnp.maximum, peaks) if peaks else jnp.asarray(0.0)
+
+
+def dot(x: Vector, y: Vector) -> Scalar:
+    """Re ⟨x, y⟩, the inner product that makes complex arrays a real Hilbert space."""
+    return total(jax.tree.map(lambda x, y: jnp.real(jnp.conj(x) * y), x, y))
+
+
+def squared_norm(x: Vector) -> Scalar:
+    return dot(x, x)
+
+
+def safe_sqrt(square: Array) -> Array:
+    """√square, with derivative 0 at 0 rather than NaN."""
+    zero = square <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def safe_divide(numerator: ArrayLike, denominator: ArrayLike, fallback: ArrayLike = 0) -> Array:
+    """numerator / denominator, or `fallback` with finite derivatives where that divides by 0."""
+    zero = jnp.equal(denominator, 0)
+    return jnp.where(zero, fallback, numerator / jnp.where(zero, 1, denominator))
+
+
+def norm(x: Vector) -> Scalar:
+    return safe_sqrt(squared_norm(x))
+
+
+def real_dtype(x: Vector) -> jnp.dtype:
+    """The real floating type in which the norm of `x` is computed."""
+    return jnp.finfo(jnp.result_type(float, *jax.tree.leaves(x))).dtype
+
+
+def noise_like(x: Vector) -> Vector:
+    """Fixed pseudo-random entries in (−1, 1), from a hash: `jax.random` compiles far slower."""
+
+    def uniform(shape: tuple[int, ...], dtype: jnp.dtype, stream: int) -> Array:
+        bits = jnp.full(shape, (0x9E3779B9 * (stream + 1)) % 2**32, jnp.uint32)
+        for axis in range(len(shape)):
+            bits = bits * jnp.uint32(0x01000193) + jax.lax.broadcasted_iota(jnp.uint32, shape, axis)
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F):
+            bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+        return ((bits >> 9).astype(jnp.finfo(dtype).dtype) + 0.5) / 2**22 - 1
+
+    def fill(index: int, leaf: Any) -> Array:
+        real = uniform(leaf.shape, leaf.dtype, 2 * index)
+        if jnp.issubdtype(leaf.dtype, jnp.complexfloating):
+            return jax.lax.complex(real, uniform(leaf.shape, leaf.dtype, 2 * index + 1))
+        return real
+
+    leaves, structure = jax.tree.flatten(x)
+    return structure.unflatten([fill(index, leaf) for index, leaf in enumerate(leaves)])
