@@ -18,6 +18,11 @@ _SHORTFALL = 0.049
 
 def eigenvalue_bound(product: Callable[[Vector], Vector], space: Space) -> Scalar:
     """An upper bound, about 5% high, on the largest eigenvalue. It carries no derivative."""
+    return eigenvalue_estimate(product, space) / (1 - _SHORTFALL)
+
+
+def eigenvalue_estimate(product: Callable[[Vector], Vector], space: Space) -> Scalar:
+    """The Lanczos estimate of the largest eigenvalue, which approaches it from below."""
     start = tree.noise_like(space)
     start = tree.noise_like(jax.eval_shape(product, start))  # a complex map makes it complex
     dimension = tree.size(space)
@@ -47,4 +52,4 @@ def eigenvalue_bound(product: Callable[[Vector], Vector], space: Space) -> Scala
         lanczos, (start, start, zero, zero), length=steps
     )
     tridiagonal = jnp.diag(diagonal) + jnp.diag(couplings[:-1], 1) + jnp.diag(couplings[:-1], -1)
-    return unit * jnp.linalg.eigvalsh(tridiagonal)[-1] / (1 - _SHORTFALL)
+    return unit * jnp.linalg.eigvalsh(tridiagonal)[-1]
