@@ -29,6 +29,13 @@ def apply(formula: Callable[..., Any], x: Vector, *others: Scale) -> Vector:
     return jax.tree.map(formula, x, *(broadcast(other, x) for other in others))
 
 
+def combine(formula: Callable[..., Any], first: Scale, second: Scale) -> Scale:
+    """`apply` for two scales, either of which may be a single array."""
+    if len(jax.tree.leaves(first)) == 1 and jax.tree.leaves(first)[0] is first:
+        first = broadcast(first, second)
+    return apply(formula, first, second)
+
+
 def add(x: Vector, y: Scale) -> Vector:
     return apply(jnp.add, x, y)
 
@@ -105,6 +112,25 @@ def safe_divide(numerator: ArrayLike, denominator: ArrayLike, fallback: ArrayLik
 
 def norm(x: Vector) -> Scalar:
     return safe_sqrt(squared_norm(x))
+
+
+def weighted_norm(x: Vector, weights: Scale) -> Scalar:
+    """√(Σ weights · |x|²)."""
+    return safe_sqrt(dot(x, multiply(weights, x)))
+
+
+def safe_ratio(numerator: Scalar, square: Scalar) -> Scalar:
+    """The ratio of two quadratic forms; 0, with finite derivatives, where both vanish."""
+    # Dividing both by the same constant keeps the derivative from squaring a tiny denominator.
+    unit = jax.lax.stop_gradient(jnp.where(square > jnp.finfo(square.dtype).tiny, square, jnp.inf))
+    return safe_divide(numerator / unit, square / unit)
+
+
+def stop_gradient(pytree: Any) -> Any:
+    """`lax.stop_gradient` for a pytree that may hold more than arrays."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, pytree
+    )
 
 
 def real_dtype(x: Vector) -> jnp.dtype:
