@@ -104,3 +104,10 @@ def with_precision(tree: Any, precision: np.dtype) -> Any:
         return leaf if unchanged else jax.lax.convert_element_type(leaf, dtype)
 
     return jax.tree.map(cast, tree)
+
+
+def in_precision_of(result: Any, x: Vector) -> Any:
+    """`result` in the precision of x, unless x is weakly typed and so has none of its own."""
+    if all(getattr(leaf, "weak_type", False) for leaf in jax.tree.leaves(x)):
+        return result
+    return with_precision(result, precision_of(x))

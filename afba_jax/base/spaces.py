@@ -17,11 +17,27 @@ def array_space(shape: int | tuple[int, ...]) -> Space:
     return jax.ShapeDtypeStruct(as_shape(shape), jnp.result_type(float))
 
 
+def as_space(shape: Any) -> Space:
+    """The space of a shape, or of a pytree of arrays or of `jax.ShapeDtypeStruct`."""
+    leaves = jax.tree.leaves(shape)
+    is_pytree = leaves and not any(isinstance(leaf, int | np.integer) for leaf in leaves)
+    return space_of(shape) if is_pytree and hasattr(leaves[0], "shape") else array_space(shape)
+
+
 def as_shape(shape: Any) -> tuple[int, ...]:
     sizes = tuple(shape) if np.iterable(shape) else (shape,)
     if not all(isinstance(size, int | np.integer) and size >= 0 for size in sizes):
         raise TypeError(f"`shape` must be a tuple of sizes, such as `image.shape`; got {shape!r}.")
     return tuple(int(size) for size in sizes)
+
+
+def as_axes(axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Distinct axes of `shape`, counted from the front; all of them for `None`."""
+    listed = range(len(shape)) if axes is None else axes if np.iterable(axes) else (axes,)
+    found = tuple(int(axis) % len(shape) for axis in listed if -len(shape) <= axis < len(shape))
+    if not found or len(set(found)) != len(listed):
+        raise ValueError(f"`axes` must be distinct axes of shape {shape}, but got {axes!r}.")
+    return found
 
 
 def space_of(x: Vector | Space) -> Space:

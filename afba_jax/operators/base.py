@@ -4,12 +4,15 @@ import abc
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from afba_jax.base.arrays import as_vector, precision_of
-from afba_jax.base.spaces import Space, require_same_shapes
+from afba_jax.base import tree
+from afba_jax.base.arrays import as_vector, in_precision_of, precision_of
+from afba_jax.base.linear import solve_definite, transposed, typed_like
+from afba_jax.base.spaces import Space, array_space, as_space, require_same_shapes
 from afba_jax.base.spectrum import eigenvalue_bound
 from afba_jax.base.term import Term
 from afba_jax.base.tree import Scalar, Vector
@@ -18,8 +21,16 @@ from afba_jax.base.tree import Scalar, Vector
 class Operator(Term):
     """A linear map x ↦ Lx between pytrees of arrays.
 
-    A subclass gives `domain`, `_apply` and `_adjoint`; the rest has working defaults.
+    A subclass gives `domain` and `_apply`; the rest has working defaults. Operators combine
+    with `@`, `+`, `-` and scalar multiples, and `L.H` is the adjoint.
+
+    Example:
+        >>> L = 2 * op.Matrix([[1.0, 2.0]]) @ op.Diagonal([1.0, -1.0])
+        >>> L([1.0, 1.0]).tolist(), L.H([1.0]).tolist()
+        ([-2.0], [2.0, -4.0])
     """
+
+    __array_ufunc__ = None  # NumPy then leaves `array * L` and `array @ L` to this class
 
     @property
     @abc.abstractmethod
@@ -34,16 +45,18 @@ class Operator(Term):
     @abc.abstractmethod
     def _apply(self, x: Vector) -> Vector: ...
 
-    @abc.abstractmethod
-    def _adjoint(self, y: Vector) -> Vector: ...
+    def _adjoint(self, y: Vector) -> Vector:
+        return transposed(self._apply, typed_like(self._known_domain("adjoint"), y), y)
 
     def __call__(self, x: Vector) -> Vector:
         """Lx."""
-        return self._apply(self._checked(x, self.domain, "x"))
+        x = self._checked(x, self.domain, "x")
+        return in_precision_of(self._apply(x), x)
 
     def adjoint(self, y: Vector) -> Vector:
         """L*y, such that Re ⟨Lx, y⟩ = Re ⟨x, L*y⟩."""
-        return self._adjoint(self._checked(y, self.codomain, "y"))
+        y = self._checked(y, self.codomain, "y")
+        return in_precision_of(self._adjoint(y), y)
 
     def gram(self, x: Vector) -> Vector:
         """L*Lx."""
@@ -51,14 +64,30 @@ class Operator(Term):
 
     def norm(self) -> Scalar:
         """An upper bound on ‖L‖ that is safe for step sizes."""
-        if self.domain is None:
-            raise ValueError(
-                f"The norm of this {type(self).__name__} depends on the shape of its input. "
-                "Give it one with `op.as_operator(L, shape)`."
-            )
-        precision = precision_of(self)
-        space = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, precision), self.domain)
-        return jnp.sqrt(eigenvalue_bound(self.gram, space))
+        space = typed_like(self._known_domain("norm"), precision_of(self))
+        return jnp.sqrt(jnp.abs(eigenvalue_bound(self.gram, space)))
+
+    def solve_shifted_gram(self, rhs: Vector, step: Scalar) -> Vector:
+        """(I + step · L*L)⁻¹ rhs; by conjugate gradients unless there is a closed form."""
+        return solve_definite(lambda v: tree.add_scaled(v, step, self.gram(v)), rhs, guess=rhs)
+
+    def factorised(self) -> "Operator":
+        """This operator with the work done that repeated `solve_shifted_gram` calls share."""
+        return self
+
+    @property
+    def keeps_shape(self) -> bool:
+        """Whether Lx is shaped like x, even before that shape is known."""
+        return False
+
+    @property
+    def has_fast_gram(self) -> bool:
+        """Whether `gram` is cheaper than a product and an adjoint product."""
+        return False
+
+    def diagonal(self) -> Vector | None:
+        """The main diagonal, if the entries are stored."""
+        return None
 
     def bind(self, space: Space) -> "Operator":
         """This operator on variables in `space`: shapes checked or filled in, callables traced."""
@@ -73,8 +102,78 @@ class Operator(Term):
         """
         return None
 
+    # The algebra is built on this class, so it is imported late.
+
+    @property
+    def H(self) -> "Operator":
+        return _algebra().Adjoint(self)
+
+    def __matmul__(self, other: Any) -> Any:
+        """The composition with an operator or a matrix, or the product with a vector."""
+        if isinstance(other, Operator) or _algebra().is_matrix_for(other, self):
+            return _algebra().Composition(self, other)
+        return self(other)
+
+    def __rmatmul__(self, other: Any) -> "Operator":
+        return _algebra().Composition(other, self)
+
+    def __add__(self, other: Any) -> "Operator":
+        return _algebra().Sum(self, other)
+
+    def __mul__(self, factor: Any) -> "Operator":
+        return _algebra().Multiple(factor, self)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self, divisor: Any) -> "Operator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Operator":
+        return self + -1 * other
+
+    def _known_domain(self, purpose: str) -> Space:
+        if self.domain is None:
+            raise ValueError(
+                f"The {purpose} of this {type(self).__name__} depends on the shape of its input. "
+                "Give it one with `op.as_operator(L, shape)`."
+            )
+        return self.domain
+
     def _checked(self, vector: Any, space: Space | None, name: str) -> Vector:
         vector = as_vector(vector, name)
         if space is not None:
             require_same_shapes(vector, space, f"`{name}` of {type(self).__name__}")
         return vector
+
+
+class Shaped(Operator):
+    """An operator that keeps its domain as a static field, filled in by `bind` if not given."""
+
+    shapes: Any = eqx.field(static=True)
+
+    def __init__(self, shape: Any = None):
+        self.shapes = _frozen(None if shape is None else as_space(shape))
+
+    @property
+    def domain(self) -> Space | None:
+        structure, shapes = self.shapes
+        return structure.unflatten(map(array_space, shapes))
+
+    def bind(self, space: Space) -> Operator:
+        if self.domain is None:
+            return self.replace(shapes=_frozen(space))
+        return super().bind(space)
+
+
+def _frozen(space: Space | None) -> Any:
+    leaves, structure = jax.tree.flatten(space)
+    return structure, tuple(leaf.shape for leaf in leaves)
+
+
+def _algebra() -> Any:
+    from afba_jax.operators import algebra
+
+    return algebra

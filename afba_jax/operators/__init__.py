@@ -1,0 +1,15 @@
+"""Linear operators. Wherever one is expected, a matrix or a linear callable will do too."""
+
+from afba_jax.operators.base import Operator
+from afba_jax.operators.blocks import HStack, Stack, block_matrix
+from afba_jax.operators.checks import check_adjoint
+from afba_jax.operators.convolution import Convolution, filter_bank
+from afba_jax.operators.diagonal import Diagonal, Identity, Mask, Real, Subsample
+from afba_jax.operators.differences import Gradient, SymmetrisedGradient
+from afba_jax.operators.matrix import Matrix
+from afba_jax.operators.radon import Radon
+from afba_jax.operators.sparse import Sparse, incidence
+from afba_jax.operators.transforms import DCT, FFT, Wavelet
+from afba_jax.operators.wrapped import LinearMap, as_operator
+
+__all__ = ["DCT", "FFT", "Convolution", "Diagonal", "Gradient", "HStack", "Identity", "LinearMap", "Mask", "Matrix", "Operator", "Radon", "Real", "Sparse", "Stack", "Subsample", "SymmetrisedGradient", "Wavelet", "as_operator", "block_matrix", "check_adjoint", "filter_bank", "incidence"]

@@ -1,0 +1,168 @@
+"""Adjoints, multiples, sums and compositions of operators."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from afba_jax.base import tree
+from afba_jax.base.arrays import as_array
+from afba_jax.base.spaces import Space, require_same_shapes, same_shapes
+from afba_jax.base.tree import Scalar, Vector
+from afba_jax.operators.base import Operator
+from afba_jax.operators.wrapped import as_operator
+
+
+class Adjoint(Operator):
+    """L*, written `L.H`."""
+
+    operator: Operator
+
+    @property
+    def domain(self) -> Space | None:
+        return self.operator.codomain
+
+    @property
+    def codomain(self) -> Space | None:
+        return self.operator.domain
+
+    def _apply(self, x: Vector) -> Vector:
+        return self.operator.adjoint(x)
+
+    def _adjoint(self, y: Vector) -> Vector:
+        return self.operator(y)
+
+    def norm(self) -> Scalar:
+        return self.operator.norm()
+
+    def bind(self, space: Space) -> Operator:
+        super().bind(space)
+        return self.replace(operator=self.operator.bind(jax.eval_shape(self._apply, space)))
+
+    def entrywise(self, formula: Callable[[Array], Array]) -> Operator | None:
+        entries = self.operator.entrywise(formula)
+        return None if entries is None else Adjoint(entries)
+
+
+class Multiple(Operator):
+    """c · L, for a real or complex number c."""
+
+    factor: Array
+    operator: Operator
+
+    def __init__(self, factor: Any, operator: Operator):
+        if isinstance(factor, Operator) or jnp.ndim(factor) != 0:
+            raise TypeError("`*` scales an operator by a number. Use `@` and `op.Diagonal` instead.")
+        self.factor, self.operator = as_array(factor, "factor"), operator
+
+    @property
+    def domain(self) -> Space | None:
+        return self.operator.domain
+
+    @property
+    def keeps_shape(self) -> bool:
+        return self.operator.keeps_shape
+
+    def _apply(self, x: Vector) -> Vector:
+        return tree.multiply(self.factor, self.operator(x))
+
+    def _adjoint(self, y: Vector) -> Vector:
+        return self.operator.adjoint(tree.multiply(jnp.conj(self.factor), y))
+
+    def norm(self) -> Scalar:
+        return jnp.abs(self.factor) * self.operator.norm()
+
+    def factorised(self) -> Operator:
+        return self.replace(operator=self.operator.factorised())
+
+    def solve_shifted_gram(self, rhs: Vector, step: Scalar) -> Vector:
+        return self.operator.solve_shifted_gram(rhs, step * tree.squared_norm(self.factor))
+
+    def bind(self, space: Space) -> Operator:
+        return self.replace(operator=self.operator.bind(space))
+
+    def diagonal(self) -> Vector | None:
+        diagonal = self.operator.diagonal()
+        return None if diagonal is None else tree.multiply(self.factor, diagonal)
+
+    def entrywise(self, formula: Callable[[Array], Array]) -> Operator | None:
+        return self.operator.entrywise(lambda entry: formula(self.factor * entry))
+
+
+class Sum(Operator):
+    """L₁ + L₂."""
+
+    first: Operator
+    second: Operator
+
+    def __init__(self, first: Any, second: Any):
+        self.first, self.second = as_operator(first), as_operator(second)
+
+    def __check_init__(self) -> None:
+        check_if_shaped(self)
+
+    @property
+    def domain(self) -> Space | None:
+        return self.second.domain if self.first.domain is None else self.first.domain
+
+    def _apply(self, x: Vector) -> Vector:
+        return tree.add(self.first(x), self.second(x))
+
+    def _adjoint(self, y: Vector) -> Vector:
+        first, second = (shaped(part, self.domain) for part in (self.first, self.second))
+        return tree.add(first.adjoint(y), second.adjoint(y))
+
+    def bind(self, space: Space) -> Operator:
+        first, second = self.first.bind(space), self.second.bind(space)
+        require_same_shapes(second.codomain, first.codomain, "The output of the second summand")
+        return self.replace(first=first, second=second)
+
+
+class Composition(Operator):
+    """outer @ inner."""
+
+    outer: Operator
+    inner: Operator
+
+    def __init__(self, outer: Any, inner: Any):
+        self.outer, self.inner = as_operator(outer), as_operator(inner)
+
+    def __check_init__(self) -> None:
+        check_if_shaped(self)
+
+    @property
+    def domain(self) -> Space | None:
+        if self.inner.domain is None and self.inner.keeps_shape:
+            return self.outer.domain
+        return self.inner.domain
+
+    def _apply(self, x: Vector) -> Vector:
+        return self.outer(self.inner(x))
+
+    def _adjoint(self, y: Vector) -> Vector:
+        return self.inner.adjoint(shaped(self.outer, self.inner.codomain).adjoint(y))
+
+    def bind(self, space: Space) -> Operator:
+        inner = self.inner.bind(space)
+        return self.replace(inner=inner, outer=self.outer.bind(jax.eval_shape(inner._apply, space)))
+
+
+def check_if_shaped(operator: Operator) -> None:
+    """Raise now if the parts of a compound operator do not fit together."""
+    if operator.domain is not None:
+        operator.bind(operator.domain)
+
+
+def shaped(operator: Operator, space: Space | None) -> Operator:
+    """`operator`, on `space` if it has no domain of its own."""
+    return operator if operator.domain is not None or space is None else operator.bind(space)
+
+
+def is_matrix_for(value: Any, operator: Operator) -> bool:
+    """Whether `operator @ value` means a composition, rather than a product with a vector."""
+    if len(getattr(value, "shape", ())) != 2:
+        return False
+    is_dense = hasattr(value, "__array_namespace__")
+    return not is_dense or (operator.domain is not None and not same_shapes(value, operator.domain))

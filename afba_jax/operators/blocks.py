@@ -1,0 +1,166 @@
+"""Stacks and block matrices of operators."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from afba_jax.base import tree
+from afba_jax.base.linear import typed_like
+from afba_jax.base.spaces import Space, require_same_shapes
+from afba_jax.base.tree import Scalar, Vector
+from afba_jax.operators.algebra import Multiple, shaped
+from afba_jax.operators.base import Operator
+from afba_jax.operators.diagonal import Diagonal, Identity
+from afba_jax.operators.wrapped import as_operator
+
+
+class _Blocks(Operator):
+    operators: tuple[Operator, ...]
+
+    def __init__(self, operators: Sequence[Any]):
+        if not isinstance(operators, tuple | list) or not operators:
+            raise TypeError("`operators` must be a tuple of at least one operator.")
+        self.operators = tuple(as_operator(L, name=f"operators[{i}]") for i, L in enumerate(operators))
+
+    def norm(self) -> Scalar:
+        bound = jnp.sqrt(sum(L.norm() ** 2 for L in self._parts()))
+        return bound if self.domain is None else jnp.minimum(bound, super().norm())
+
+    def _parts(self) -> tuple[Operator, ...]:
+        return self.operators
+
+    def entrywise(self, formula: Callable[[Array], Array]) -> Operator | None:
+        stored = [L.entrywise(formula) for L in self._parts()]
+        if all(entries is None for entries in stored):
+            return None
+        # An identity has no use for preconditioning alone, but beside a matrix it takes part.
+        parts = [_identity_entries(L, formula) if e is None else e for L, e in zip(self._parts(), stored, strict=True)]
+        return None if any(part is None for part in parts) else self.replace(operators=tuple(parts))
+
+
+class Stack(_Blocks):
+    """x ↦ (L₁x, L₂x, …).
+
+    Example:
+        >>> [part.tolist() for part in op.Stack((op.Identity(), [[1.0, 1.0]]))([1.0, 2.0])]
+        [[1.0, 2.0], [3.0]]
+    """
+
+    def __check_init__(self) -> None:
+        for L in self.operators:
+            if L.domain is not None:
+                require_same_shapes(L.domain, self.domain, "The input of a stacked operator")
+
+    @property
+    def domain(self) -> Space | None:
+        return next((L.domain for L in self.operators if L.domain is not None), None)
+
+    def _parts(self) -> tuple[Operator, ...]:
+        return tuple(shaped(L, self.domain) for L in self.operators)
+
+    def _apply(self, x: Vector) -> Vector:
+        return tuple(L(x) for L in self.operators)
+
+    def _adjoint(self, y: Vector) -> Vector:
+        return functools.reduce(tree.add, [L.adjoint(p) for L, p in zip(self._parts(), y, strict=True)])
+
+    def bind(self, space: Space) -> Operator:
+        return self.replace(operators=tuple(L.bind(space) for L in self.operators))
+
+
+class HStack(_Blocks):
+    """(x₁, x₂, …) ↦ L₁x₁ + L₂x₂ + ….
+
+    Example:
+        >>> op.HStack(([[1.0, 1.0]], op.Identity()))(([1.0, 2.0], [4.0])).tolist()
+        [7.0]
+    """
+
+    def __check_init__(self) -> None:
+        for L in self.operators:
+            if L.codomain is not None:
+                require_same_shapes(L.codomain, self.codomain, "The output of a block")
+
+    @property
+    def codomain(self) -> Space | None:
+        return next((L.codomain for L in self.operators if L.domain is not None), None)
+
+    @property
+    def domain(self) -> Space | None:
+        domains = tuple(L.domain for L in self._parts())
+        return None if any(domain is None for domain in domains) else domains
+
+    def _parts(self) -> tuple[Operator, ...]:
+        return tuple(shaped(L, self.codomain) if L.keeps_shape else L for L in self.operators)
+
+    def _apply(self, x: Vector) -> Vector:
+        return functools.reduce(tree.add, [L(p) for L, p in zip(self.operators, x, strict=True)])
+
+    def _adjoint(self, y: Vector) -> Vector:
+        return tuple(L.adjoint(y) for L in self.operators)
+
+    def bind(self, space: Space) -> Operator:
+        if not isinstance(space, tuple) or len(space) != len(self.operators):
+            raise ValueError(f"The input must be a tuple of {len(self.operators)} blocks.")
+        return HStack([L.bind(part) for L, part in zip(self.operators, space, strict=True)])
+
+
+class _Zero(Operator):
+    """The zero map between the spaces of two other operators, kept as weightless identities."""
+
+    source: Identity
+    target: Identity
+
+    @property
+    def domain(self) -> Space | None:
+        return self.source.domain
+
+    def _apply(self, x: Vector) -> Vector:
+        return tree.zeros_like(typed_like(self.target.domain, x))
+
+    def _adjoint(self, y: Vector) -> Vector:
+        return tree.zeros_like(typed_like(self.source.domain, y))
+
+    def norm(self) -> Scalar:
+        return jnp.asarray(0.0)
+
+    def entrywise(self, formula: Callable[[Array], Array]) -> Operator:
+        return self
+
+
+def block_matrix(rows: Sequence[Sequence[Any]]) -> Stack:
+    """(x₁, x₂, …) ↦ (Σⱼ L₁ⱼxⱼ, Σⱼ L₂ⱼxⱼ, …). `None` is a zero block.
+
+    Example:
+        >>> L = op.block_matrix([[[[2.0]], None], [[[1.0]], -op.Identity()]])
+        >>> [part.tolist() for part in L(([3.0], [1.0]))]
+        [[6.0], [2.0]]
+    """
+    if len({len(row) for row in rows}) != 1:
+        raise ValueError("`rows` must all have the same number of blocks. Use `None` for zero.")
+    grid = [[None if L is None else as_operator(L, name="rows") for L in row] for row in rows]
+    cells = [(i, j, L) for i, row in enumerate(grid) for j, L in enumerate(row) if L is not None]
+    sources, targets = {}, {}
+    for _ in cells:  # each pass carries a shape across at least one more block
+        for i, j, L in cells:
+            L = shaped(L, sources.get(j, targets.get(i) if L.keeps_shape else None))
+            if L.domain is not None:
+                sources.setdefault(j, L.domain), targets.setdefault(i, L.codomain)  # pyright: ignore
+    if len(sources) < len(grid[0]) or len(targets) < len(grid):
+        raise ValueError("`rows` leaves a block's shape open. Give one, as in `op.Identity(shape)`.")
+
+    def block(i: int, j: int) -> Operator:
+        L = grid[i][j]
+        return _Zero(Identity(sources[j]), Identity(targets[i])) if L is None else shaped(L, sources[j])
+
+    return Stack([HStack([block(i, j) for j in sorted(sources)]) for i in sorted(targets)])
+
+
+def _identity_entries(L: Operator, formula: Callable[[Array], Array]) -> Operator | None:
+    factor, inner = (L.factor, L.operator) if isinstance(L, Multiple) else (jnp.asarray(1.0), L)
+    if not isinstance(inner, Identity) or inner.domain is None:
+        return None
+    return Diagonal(formula(factor), inner.domain)

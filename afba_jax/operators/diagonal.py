@@ -1,0 +1,148 @@
+"""Operators that act on each entry alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from afba_jax.base import tree
+from afba_jax.base.arrays import as_vector, is_concrete
+from afba_jax.base.spaces import Space, array_space, as_space, require_broadcasts, space_of
+from afba_jax.base.tree import Scalar, Vector
+from afba_jax.operators.base import Operator, Shaped
+
+
+class Identity(Shaped):
+    """x ↦ x, on any variable unless `shape` is given.
+
+    Example:
+        >>> op.Identity()([1.0, 2.0]).tolist()
+        [1.0, 2.0]
+    """
+
+    def _apply(self, x: Vector) -> Vector:
+        return x
+
+    _adjoint = _apply
+
+    @property
+    def keeps_shape(self) -> bool:
+        return True
+
+    @property
+    def codomain(self) -> Space | None:
+        return self.domain
+
+    def norm(self) -> Scalar:
+        return jnp.asarray(1.0)
+
+    def solve_shifted_gram(self, rhs: Vector, step: Scalar) -> Vector:
+        return tree.divide(rhs, 1 + step)
+
+
+class Real(Shaped):
+    """x ↦ Re x. As the first factor, as in `op.FFT(shape) @ op.Real()`, it keeps x real.
+
+    Example:
+        >>> op.Real()([1 + 2j]).tolist()
+        [1.0]
+    """
+
+    def _apply(self, x: Vector) -> Vector:
+        return jax.tree.map(jnp.real, x)
+
+    _adjoint = _apply
+
+    @property
+    def keeps_shape(self) -> bool:
+        return True
+
+    def norm(self) -> Scalar:
+        return jnp.asarray(1.0)
+
+
+class Diagonal(Shaped):
+    """x ↦ entries · x, entry by entry. `entries` may broadcast over a larger `shape`.
+
+    Example:
+        >>> op.Diagonal([3.0, 1.0]).norm().item()
+        3.0
+    """
+
+    entries: Vector
+
+    def __init__(self, entries: Any, shape: Any = None):
+        self.entries = as_vector(entries, "entries")
+        space = space_of(self.entries) if shape is None else as_space(shape)
+        require_broadcasts(self.entries, space, "`entries`")
+        super().__init__(space)
+
+    def _apply(self, x: Vector) -> Vector:
+        return tree.multiply(self.entries, x)
+
+    def _adjoint(self, y: Vector) -> Vector:
+        return tree.multiply(jax.tree.map(jnp.conj, self.entries), y)
+
+    def norm(self) -> Scalar:
+        return tree.largest(self.entries)
+
+    def solve_shifted_gram(self, rhs: Vector, step: Scalar) -> Vector:
+        return tree.apply(lambda b, d: b / (1 + step * jnp.real(d * jnp.conj(d))), rhs, self.entries)
+
+    def diagonal(self) -> Vector:
+        return self.entries
+
+    def entrywise(self, formula: Callable[[Array], Array]) -> Operator:
+        return self.replace(entries=jax.tree.map(formula, self.entries))
+
+
+class Mask(Diagonal):
+    """x ↦ x where `keep` is true, and 0 elsewhere.
+
+    Example:
+        >>> op.Mask([True, False])([3.0, 4.0]).tolist()
+        [3.0, 0.0]
+    """
+
+    def __init__(self, keep: Any, shape: Any = None):
+        super().__init__(keep, shape)
+
+
+class Subsample(Shaped):
+    """x ↦ the vector of its selected entries, given by a boolean mask or by flat indices.
+
+    Example:
+        >>> op.Subsample([2, 0], shape=(3,))([5.0, 6.0, 7.0]).tolist()
+        [7.0, 5.0]
+    """
+
+    indices: Int[Array, " m"]
+
+    def __init__(self, selection: Any, shape: Any = None):
+        selection = np.asarray(selection) if is_concrete(selection) else selection
+        if selection.dtype == bool:
+            if not is_concrete(selection):
+                raise TypeError("`selection` is a traced mask. Use `op.Mask`, or pass indices.")
+            shape, selection = selection.shape, np.flatnonzero(selection)
+        if shape is None or selection.ndim != 1 or selection.dtype.kind not in "iu":
+            raise ValueError("`selection` must be a boolean mask, or flat indices with `shape`.")
+        super().__init__(array_space(shape))
+        size = tree.size(self.domain)
+        if is_concrete(selection) and np.any((selection < 0) | (selection >= size)):
+            raise ValueError(f"`selection` must hold indices from 0 to {size - 1}.")
+        self.indices = jnp.asarray(selection, jnp.int32)
+
+    def _apply(self, x: Vector) -> Vector:
+        return x.ravel()[self.indices]
+
+    def _repeats(self) -> Array:
+        return self._adjoint(jnp.ones(self.indices.shape))
+
+    def norm(self) -> Scalar:
+        return jnp.sqrt(tree.largest(self._repeats()))
+
+    def solve_shifted_gram(self, rhs: Vector, step: Scalar) -> Vector:
+        return rhs / (1 + step * self._repeats().astype(tree.real_dtype(rhs)))

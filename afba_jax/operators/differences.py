@@ -1,0 +1,102 @@
+"""Finite differences. They use slices and padding only, which fuse and which shard by halos."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from afba_jax.base.spaces import Space, array_space, as_axes, as_shape
+from afba_jax.base.tree import Scalar
+from afba_jax.operators.base import Operator
+
+
+class _Stencil(Operator):
+    shape: tuple[int, ...] = eqx.field(static=True)
+    axes: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, shape: Any, axes: Any = None):
+        self.shape = as_shape(shape)
+        self.axes = as_axes(axes, self.shape)
+
+    def norm(self) -> Scalar:
+        squares = [4 * math.cos(math.pi / (2 * self.shape[axis])) ** 2 for axis in self.axes]
+        return jnp.asarray(math.sqrt(sum(squares)) * (1 + 2e-7))  # still a bound in float32
+
+    def _fields(self, count: int) -> Space:
+        return (array_space(self.shape),) * count
+
+
+class Gradient(_Stencil):
+    """Forward differences, zero at the far edge: a tuple with one array for each of `axes`.
+
+    Example:
+        >>> op.Gradient((3,))([1.0, 2.0, 5.0])[0].tolist()
+        [1.0, 3.0, 0.0]
+    """
+
+    @property
+    def domain(self) -> Space:
+        return array_space(self.shape)
+
+    @property
+    def codomain(self) -> Space:
+        return self._fields(len(self.axes))
+
+    def _apply(self, x: Array) -> tuple[Array, ...]:
+        return tuple(_difference(x, axis) for axis in self.axes)
+
+    def _adjoint(self, y: tuple[Array, ...]) -> Array:
+        terms = [_difference_adjoint(part, axis) for part, axis in zip(y, self.axes, strict=True)]
+        return sum(terms[1:], terms[0])
+
+    def adjoint(self, y: Any) -> Array:
+        # Along one axis, a bare array is accepted for the tuple that holds it.
+        is_bare = len(self.axes) == 1 and not (isinstance(y, tuple) and len(y) == 1)
+        return super().adjoint((y,) if is_bare else y)
+
+
+class SymmetrisedGradient(_Stencil):
+    """v ↦ (∂ᵢvⱼ + ∂ⱼvᵢ)/2 by backward differences, for total generalised variation.
+
+    v is a tuple as `Gradient` gives. The result lists the pairs i ≤ j, those off the diagonal
+    times √2, so that `L21` of it sums Frobenius norms.
+
+    Example:
+        >>> len(op.SymmetrisedGradient((4, 4))(op.Gradient((4, 4))(jnp.eye(4))))
+        3
+    """
+
+    @property
+    def domain(self) -> Space:
+        return self._fields(len(self.axes))
+
+    def _apply(self, x: tuple[Array, ...]) -> tuple[Array, ...]:
+        def derivative(i: int, j: int) -> Array:
+            return -_difference_adjoint(x[j], self.axes[i])
+
+        return tuple(
+            derivative(i, i) if i == j else (derivative(i, j) + derivative(j, i)) / math.sqrt(2)
+            for i in range(len(x))
+            for j in range(i, len(x))
+        )
+
+
+def _difference(x: Array, axis: int) -> Array:
+    return jnp.where(_is_last(x, axis), 0, _shift(x, axis, -1) - x)
+
+
+def _difference_adjoint(y: Array, axis: int) -> Array:
+    return _shift(y, axis, 1) - jnp.where(_is_last(y, axis), 0, y)
+
+
+def _is_last(x: Array, axis: int) -> Array:
+    return jax.lax.broadcasted_iota(jnp.int32, x.shape, axis) == x.shape[axis] - 1
+
+
+def _shift(x: Array, axis: int, by: int) -> Array:
+    """x moved along `axis`, with zeros entering."""
+    padding = [(by, -by, 0) if other == axis else (0, 0, 0) for other in range(x.ndim)]
+    return jax.lax.pad(x, jnp.zeros((), x.dtype), padding)

@@ -1,0 +1,105 @@
+"""Dense matrices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from afba_jax.base.arrays import as_array
+from afba_jax.base.spaces import Space, array_space
+from afba_jax.base.tree import Scalar
+from afba_jax.operators.base import Operator
+
+_LARGEST_FACTORISED = 512
+
+
+def product(a: Array, b: Array) -> Array:
+    """a @ b in full precision, which a GPU would otherwise trade for speed."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+class Matrix(Operator):
+    """x ↦ matrix @ x, for a vector x or, if `columns` is given, a matrix with so many columns.
+
+    Example:
+        >>> op.Matrix([[1.0], [2.0]]).adjoint([1.0, 1.0]).tolist()
+        [3.0]
+    """
+
+    matrix: Inexact[Array, "m n"]
+    columns: tuple[int, ...] = eqx.field(static=True)
+    spectrum: Any
+    """After `factorised`: the squared singular values and right singular vectors."""
+
+    def __init__(self, matrix: Any, columns: int | None = None, *, name: str = "matrix"):
+        self.matrix = as_array(matrix, name)
+        if self.matrix.ndim != 2:
+            raise ValueError(
+                f"`{name}` must be a matrix, but has shape {self.matrix.shape}. "
+                "Use `op.Diagonal` for entrywise factors, or add an axis for a single row."
+            )
+        self.columns, self.spectrum = () if columns is None else (columns,), None
+
+    @property
+    def domain(self) -> Space:
+        return array_space((self.matrix.shape[1], *self.columns))
+
+    @property
+    def codomain(self) -> Space:
+        return array_space((self.matrix.shape[0], *self.columns))
+
+    def _apply(self, x: Array) -> Array:
+        return product(self.matrix, x)
+
+    def _adjoint(self, y: Array) -> Array:
+        # XLA would copy a transposed matrix on every call.
+        return jnp.conj(product(jnp.conj(y).T, self.matrix)).T
+
+    def norm(self) -> Scalar:
+        return jnp.minimum(super().norm(), holder_bound(self))
+
+    def factorised(self) -> Operator:
+        if not 0 < min(self.matrix.shape) <= _LARGEST_FACTORISED:
+            return self
+        _, values, vectors = jnp.linalg.svd(jax.lax.stop_gradient(self.matrix), full_matrices=False)
+        return self.replace(spectrum=(values**2, Matrix(vectors, *self.columns)))
+
+    def solve_shifted_gram(self, rhs: Array, step: Scalar) -> Array:
+        spectrum = self.spectrum or getattr(self.factorised(), "spectrum", None)
+        if spectrum is None:
+            return super().solve_shifted_gram(rhs, step)
+        squares, basis = spectrum
+
+        def solve(_: Any, b: Array) -> Array:
+            coordinates = basis(b)
+            solution = basis.adjoint((coordinates.T / (1 + step * squares)).T)
+            is_wide = self.matrix.shape[0] < self.matrix.shape[1]
+            return solution + (b - basis.adjoint(coordinates)) if is_wide else solution
+
+        def solve_transposed(_: Any, b: Array) -> Array:
+            return jnp.conj(solve(_, jnp.conj(b)))
+
+        # The derivative comes from the equation: that of an SVD fails at equal singular values.
+        rhs = rhs.astype(jnp.result_type(rhs, self.matrix))
+        return jax.lax.custom_linear_solve(
+            lambda v: v + step * self.gram(v), rhs, solve, solve_transposed
+        )
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.matrix).reshape(-1, *(1 for _ in self.columns))
+
+    def entrywise(self, formula: Callable[[Array], Array]) -> Operator:
+        return self.replace(matrix=formula(self.matrix), spectrum=None)
+
+
+def holder_bound(operator: Any) -> Scalar:
+    """√(‖A‖₁‖A‖∞), with room for rounding. It is exact for diagonal matrices and shifts."""
+    magnitudes = jax.lax.stop_gradient(operator.entrywise(jnp.abs))
+    dtype = next(leaf.dtype for leaf in jax.tree.leaves(magnitudes) if leaf.dtype.kind == "f")
+    rows = magnitudes(jnp.ones(magnitudes.domain.shape, dtype))
+    columns = magnitudes.adjoint(jnp.ones_like(rows))
+    bound = jnp.sqrt(jnp.max(rows, initial=0)) * jnp.sqrt(jnp.max(columns, initial=0))
+    return bound * (1 + 8 * jnp.finfo(dtype).eps)

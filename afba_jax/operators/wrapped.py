@@ -1,0 +1,122 @@
+"""Other libraries' operators and plain callables, as operators."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from afba_jax.base import tree
+from afba_jax.base.arrays import is_concrete
+from afba_jax.base.closure import Closure
+from afba_jax.base.linear import transposed, typed_like
+from afba_jax.base.spaces import Space, as_space
+from afba_jax.base.tree import Flag, Vector
+from afba_jax.operators.base import Operator, Shaped
+from afba_jax.operators.matrix import Matrix
+from afba_jax.operators.sparse import Sparse
+
+
+class LinearMap(Shaped):
+    """x ↦ fun(x) for a linear JAX callable. JAX's transposition gives the adjoint.
+
+    Inside a `Problem` the shape may be left to the other terms or to `x0`.
+
+    Example:
+        >>> op.LinearMap(jnp.cumsum, (3,)).adjoint([1.0, 1.0, 1.0]).tolist()
+        [3.0, 2.0, 1.0]
+    """
+
+    fun: Closure
+    dtypes: tuple[Any, ...] | None = eqx.field(static=True)
+    """The input types that `fun` was traced for."""
+
+    def __init__(self, fun: Callable[[Vector], Vector], shape: Any = None):
+        super().__init__(shape)
+        self.fun, self.dtypes = Closure(fun), None
+        if shape is not None:
+            self._require_linear(as_space(shape))
+
+    def bind(self, space: Space) -> Operator:
+        shaped = super().bind(space)
+        if self.dtypes is not None:
+            return shaped
+        self._require_linear(space)
+        dtypes = tuple(leaf.dtype for leaf in jax.tree.leaves(space))
+        return shaped.replace(fun=self.fun.bind(space), dtypes=dtypes)
+
+    def _apply(self, x: Vector) -> Vector:
+        return self.fun(x)
+
+    def _adjoint(self, y: Vector) -> Vector:
+        domain = typed_like(self._known_domain("adjoint"), y)
+        if self.dtypes is not None:
+            leaves, structure = jax.tree.flatten(domain)
+            domain = structure.unflatten(map(typed_like, leaves, self.dtypes))
+        return transposed(self._linear_part(domain), domain, y)
+
+    def _linear_part(self, space: Space) -> Callable[[Vector], Vector]:
+        # Unlike the callable itself, its derivative is always in a form that JAX can transpose.
+        return jax.linearize(self.fun.__call__, tree.zeros_like(space))[1]
+
+    def _is_nonlinear(self, space: Space) -> Flag:
+        x = tree.multiply(3.0, tree.noise_like(space))
+        image, linear = self.fun(x), self._linear_part(space)(x)
+        slack = jnp.finfo(tree.real_dtype(image)).eps ** 0.5 * tree.norm(linear)
+        return (tree.norm(tree.subtract(image, linear)) > slack) | (
+            jnp.isfinite(tree.norm(self.fun(tree.zeros_like(space)))) & ~jnp.isfinite(tree.norm((image, linear)))
+        )
+
+    def is_invalid(self) -> Flag:
+        if self.dtypes is None:
+            return jnp.asarray(False)
+        leaves, structure = jax.tree.flatten(self.domain)
+        return self._is_nonlinear(structure.unflatten(map(typed_like, leaves, self.dtypes)))
+
+    def _require_linear(self, space: Space) -> None:
+        with jax.ensure_compile_time_eval():
+            nonlinear = self._is_nonlinear(space)
+        if is_concrete(nonlinear) and nonlinear:
+            raise ValueError(
+                "The callable is not linear. Move a constant offset into the function, as in "
+                "`g.shift(b)`; a smooth nonlinear term belongs in `h=fn.Smooth(...)`."
+            )
+
+
+def as_operator(A: Any, shape: Any = None, *, name: str = "A") -> Operator:
+    """The operator for a matrix (dense, sparse, pandas), a Lineax operator or a linear callable.
+
+    `shape` is that of the input, or a pytree of arrays like it. Only a callable needs it.
+
+    Example:
+        >>> op.as_operator(lambda x: x[1:] - x[:-1], (3,)).adjoint([1.0, 2.0]).tolist()
+        [-1.0, -1.0, 2.0]
+    """
+    if isinstance(A, Operator):
+        operator = A
+    elif hasattr(A, "tocsr") or _is_instance(A, "jax.experimental.sparse", "BCOO", "BCSR"):
+        operator = Sparse(A, name=name)
+    elif _is_instance(A, "lineax", "MatrixLinearOperator"):
+        operator = Matrix(A.matrix, name=name)
+    elif _is_instance(A, "lineax", "AbstractLinearOperator"):
+        operator = LinearMap(jax.tree_util.Partial(_lineax_product, A), A.in_structure())
+    elif _is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
+        raise TypeError(f"`{name}` runs outside JAX. Pass its matrix, or a JAX callable.")
+    elif callable(A):
+        return LinearMap(A, shape)
+    else:
+        operator = Matrix(A, name=name)
+    return operator if shape is None else operator.bind(as_space(shape))
+
+
+def _lineax_product(operator: Any, x: Vector) -> Vector:
+    return operator.mv(x)
+
+
+def _is_instance(value: Any, module: str, *classes: str) -> bool:
+    """`isinstance`, without importing a module that the user has not."""
+    return module in sys.modules and any(
+        isinstance(value, getattr(sys.modules[module], name)) for name in classes
+    )
