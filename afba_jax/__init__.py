@@ -1,0 +1,47 @@
+"""Convex problems and monotone inclusions in JAX, by Asymmetric Forward-Backward-Adjoint splitting."""
+
+from afba_jax import functions, monotone, operators
+from afba_jax.methods.afba import AFBA
+from afba_jax.methods.base import Method
+from afba_jax.methods.fista import FISTA
+from afba_jax.methods.halpern import Halpern
+from afba_jax.methods.named import (
+    BricenoAriasCombettes,
+    ChambollePock,
+    DroriSabachTeboulle,
+    DualCorrected,
+    VuCondat,
+)
+from afba_jax.methods.admm import ThreeBlockADMM
+from afba_jax.methods.classical import ForwardBackward, ForwardBackwardForward, ProximalPoint, SolodovTseng
+from afba_jax.methods.douglas_rachford import DouglasRachford
+from afba_jax.methods.general import GeneralAFBA
+from afba_jax.methods.pd3o import PD3O, DavisYin
+from afba_jax.problems import Inclusion, Problem, ThreeBlockProblem, ThreeOperatorInclusion, quadratic_program
+from afba_jax.solver.adjoints import ImplicitAdjoint, UnrolledAdjoint
+from afba_jax.solver.history import History
+from afba_jax.solver.solution import Solution, SolveError
+from afba_jax.solver.solve import solve
+from afba_jax.solver.status import Status
+
+__all__ = [
+    "AFBA",
+    "FISTA",
+    "BricenoAriasCombettes",
+    "ChambollePock",
+    "DroriSabachTeboulle",
+    "DualCorrected",
+    "Halpern",
+    "History",
+    "ImplicitAdjoint",
+    "Method",
+    "Problem",
+    "Solution",
+    "SolveError",
+    "Status",
+    "UnrolledAdjoint",
+    "VuCondat",
+    "functions",
+    "operators",
+    "solve","ThreeBlockADMM","ForwardBackward","ForwardBackwardForward","ProximalPoint","SolodovTseng","DouglasRachford","GeneralAFBA","PD3O","DavisYin","Inclusion","ThreeBlockProblem","ThreeOperatorInclusion","quadratic_program","monotone",
+]

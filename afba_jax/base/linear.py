@@ -1,6 +1,7 @@
 """Linear algebra on maps given as callables."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -51,3 +52,15 @@ def tied(b: Vector) -> Vector:
     """b, with each leaf formally depending on all: JAX cannot transpose a partly constant b."""
     empties = [jax.lax.slice_in_dim(leaf[None], 0, 0).real for leaf in jax.tree.leaves(b)]
     return tree.add(b, tree.total(empties))
+
+
+def directional(function: Callable[[Any], Any], point: Any, tangent: Any) -> tuple[Any, Any]:
+    """`jax.jvp` along those leaves of `point` whose tangent is not `None`."""
+    leaves, structure = jax.tree.flatten(point)
+    tangents = enumerate(structure.flatten_up_to(tangent))
+    moving = {i: d for i, d in tangents if d is not None and d.dtype.kind in "fc"}
+
+    def of_moving(values: dict[int, Any]) -> Any:
+        return function(structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))

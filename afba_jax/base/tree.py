@@ -89,6 +89,11 @@ def largest(x: Vector) -> Scalar:
     return functools.reduce(jnp.maximum, peaks) if peaks else jnp.asarray(0.0)
 
 
+def least(x: Scale) -> Scalar:
+    """The smallest entry."""
+    return functools.reduce(jnp.minimum, [jnp.min(leaf) for leaf in jax.tree.leaves(x)])
+
+
 def dot(x: Vector, y: Vector) -> Scalar:
     """Re ⟨x, y⟩, the inner product that makes complex arrays a real Hilbert space."""
     return total(jax.tree.map(lambda x, y: jnp.real(jnp.conj(x) * y), x, y))

@@ -1,15 +1,16 @@
 """The interface of a closed convex function."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
-from afba_jax.base.arrays import as_real, as_vector
+from afba_jax.base.arrays import as_real, as_vector, in_precision_of
 from afba_jax.base.spaces import Space, require_broadcasts, require_same_shapes, space_of, widest
 from afba_jax.base.term import Term
-from afba_jax.base.tree import Scalar, Scale, Vector
+from afba_jax.base.tree import Flag, Scalar, Scale, Vector
 
 
 class Function(Term):
@@ -36,15 +37,44 @@ class Function(Term):
 
     def __call__(self, x: Vector) -> Scalar:
         """f(x), which is +∞ outside the domain."""
-        return self._value(self._checked(x))
+        x = self._checked(x)
+        return in_precision_of(self._value(x), x)
 
     def prox(self, x: Vector, step: Scale = 1.0) -> Vector:
         """argmin_z f(z) + ‖z − x‖² / (2 step). Steps may vary by entry as far as `pool` allows."""
-        return self._prox(self._checked(x), as_real(step, "step"))
+        x, step = self._checked(x), as_real(step, "step")
+        if any(leaf.ndim for leaf in jax.tree.leaves(step)):
+            if not self.takes_entrywise_steps:
+                raise ValueError(f"`step` must be a scalar for {type(self).__name__}.")
+            require_broadcasts(step, x, "`step`")
+        return in_precision_of(self._prox(x, step), x)
 
     def grad(self, x: Vector) -> Vector:
         """∇f(x); for complex x, the direction of steepest ascent."""
-        return self._grad(self._checked(x))
+        x = self._checked(x)
+        return in_precision_of(self._grad(x), x)
+
+    # The calculus is built on this class, so it is imported late.
+
+    def conjugate(self) -> "Function":
+        """f*(y) = sup_x ⟨x, y⟩ − f(x)."""
+        return _calculus().Conjugate(self)
+
+    def shift(self, offset: Any) -> "Function":
+        """x ↦ f(x − offset)."""
+        return _calculus().Shifted(self, offset)
+
+    def __mul__(self, factor: Any) -> "Function":
+        return _calculus().Scaled(self, factor)
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None  # NumPy then leaves `number * f` to this class
+
+    def __add__(self, other: "Function") -> "Function":
+        """The sum with a linear term or a `SquaredL2`, or of two smooth functions."""
+        from afba_jax.functions.sums import add
+
+        return add(self, other)
 
     def _value(self, x: Vector) -> Scalar:
         raise NotImplementedError(f"{type(self).__name__} must define `_value`.")
@@ -85,6 +115,26 @@ class Function(Term):
         return self._overrides("conjugate_grad")
 
     @property
+    def is_separable(self) -> bool:
+        """Whether f is a sum of functions of one entry each."""
+        return False
+
+    @property
+    def takes_entrywise_steps(self) -> bool:
+        """Whether `pool` leaves more than one step."""
+        return self.is_separable or self._overrides("pool")
+
+    @property
+    def has_domain_support(self) -> bool:
+        """Whether dom f is restricted, and `domain_support` describes it."""
+        return self._overrides("domain_support")
+
+    @property
+    def may_fall_forever(self) -> bool:
+        """Whether `recession` can return a negative slope."""
+        return False
+
+    @property
     def is_quadratic(self) -> bool:
         """Whether the gradient is an affine map."""
         return False
@@ -104,10 +154,10 @@ class Function(Term):
     def pool(self, sizes: Vector) -> Scale:
         """Replace each of the positive `sizes` by the largest among the entries coupled to it.
 
-        `prox` accepts any step that is constant in this way. A separable function returns
-        `sizes` itself; the default couples everything and returns a scalar.
+        `prox` accepts any step that is constant in this way. Unless f is separable, the default
+        couples everything and returns a scalar.
         """
-        return tree.largest(sizes)
+        return sizes if self.is_separable else tree.largest(sizes)
 
     def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
         """A direction d near the given one along which f grows linearly, and lim f(x + td)/t.
@@ -162,3 +212,67 @@ class Function(Term):
     def _overrides(self, *names: str) -> bool:
         ancestors = type(self).__mro__[: type(self).__mro__.index(Function)]
         return any(name in vars(ancestor) for ancestor in ancestors for name in names)
+
+
+class Entrywise(Function):
+    """A sum over the entries of x, with parameters in `entrywise_fields`."""
+
+    @property
+    def is_separable(self) -> bool:
+        return True
+
+    def _map(self, formula: Callable[..., Any], x: Vector, *extra: Scale) -> Vector:
+        """formula(x, *extra, *parameters) on each leaf."""
+        parameters = (getattr(self, name) for name in self.entrywise_fields)
+        return tree.apply(formula, x, *extra, *(0 if p is None else p for p in parameters))
+
+    def _sum(self, formula: Callable[..., Any], x: Vector) -> Scalar:
+        return tree.total(self._map(formula, x))
+
+
+class Indicator(Function):
+    """0 on a closed convex set and +∞ outside it. A subclass gives `_project`."""
+
+    def _project(self, x: Vector) -> Vector:
+        raise NotImplementedError
+
+    def _prox(self, x: Vector, step: Scale) -> Vector:
+        return self._project(x)
+
+    def _value(self, x: Vector) -> Scalar:
+        x, frozen = tree.stop_gradient((x, self))
+        distance = tree.largest(tree.subtract(frozen._project(x), x))
+        return indicator(distance <= slack(x) * tree.largest(x), x)
+
+
+def slack(x: Vector) -> float:
+    """The relative violation that counts as rounding in a test of membership."""
+    return float(jnp.finfo(tree.real_dtype(x)).eps) ** 0.65
+
+
+def indicator(inside: Any, like: Vector) -> Scalar:
+    """0 if every flag in the pytree `inside` is true, else +∞."""
+    every: Flag = jnp.all(jnp.array([jnp.all(flags) for flags in jax.tree.leaves(inside)], bool))
+    return jnp.where(every, 0, jnp.inf).astype(tree.real_dtype(like))
+
+
+def nonnegative(**parameters: Any) -> dict[str, Any]:
+    """`violations` for parameters that a negative value would make meaningless or non-convex."""
+    return {
+        f"`{name}` must not be negative. Pass 0 or more.": [v < 0 for v in jax.tree.leaves(values)]
+        for name, values in parameters.items()
+    }
+
+
+def require_real(x: Vector, owner: Function) -> None:
+    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(x)):
+        raise TypeError(
+            f"{type(owner).__name__} needs a real variable, but x is complex. "
+            "Keep x real with `A @ op.Real()`."
+        )
+
+
+def _calculus() -> Any:
+    from afba_jax.functions import calculus
+
+    return calculus

@@ -106,6 +106,15 @@ class Sparse(Operator):
         on_diagonal = jnp.sum(jnp.where(layout.columns == rows, self._slots(0), 0), axis=0)
         return jax.ops.segment_sum(on_diagonal, rows, min(self.shape))
 
+    def to_scipy(self) -> Any:
+        import scipy.sparse
+
+        columns, positions, rows = jax.tree.map(np.asarray, self.layouts[0])
+        rows = np.broadcast_to(np.arange(self.shape[0]) if rows is None else rows, columns.shape)
+        used = positions < len(self.values)
+        values = np.asarray(self.values)[positions[used]]
+        return scipy.sparse.csr_array((values, (rows[used], columns[used])), self.shape)
+
     def entrywise(self, formula: Callable[[Array], Array]) -> Operator:
         values, slots = jax.tree.map(formula, (self.values, self.slots))
         return self.replace(values=values, slots=slots)

@@ -1,0 +1,86 @@
+"""Functions given by the user's callables."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from afba_jax.base import tree
+from afba_jax.base.arrays import as_scalar
+from afba_jax.base.closure import Closure
+from afba_jax.base.spaces import Space, require_same_shapes
+from afba_jax.base.tree import Scalar, Scale, Vector
+from afba_jax.functions.base import Function, nonnegative
+
+
+class _Given(Function):
+    fun: Closure
+
+    def _value(self, x: Vector) -> Scalar:
+        value = jnp.asarray(self.fun(x))
+        if value.shape != () or jnp.iscomplexobj(value):
+            raise ValueError(f"`fun` must return a real scalar, but gave shape {value.shape}. Sum it.")
+        return value * 1.0
+
+    def bind(self, space: Space) -> Function:
+        bound = self.replace(fun=self.fun.bind(space))
+        jax.eval_shape(bound._value, space)
+        return bound
+
+
+class Smooth(_Given):
+    """Any convex differentiable JAX callable. Values that it closes over are differentiable too.
+
+    Without `lipschitz`, the constant of its gradient, steps adapt at the cost of a second
+    gradient each.
+
+    Example:
+        >>> fn.Smooth(lambda x: jnp.sum(x**4)).grad([1.0, 2.0]).tolist()
+        [4.0, 32.0]
+    """
+
+    lipschitz: Scalar | None
+
+    def __init__(self, fun: Callable[[Vector], Any], lipschitz: Any = None):
+        self.fun = _closure(fun, "fun")
+        self.lipschitz = None if lipschitz is None else as_scalar(lipschitz, "lipschitz")
+
+    def violations(self) -> dict[str, Any]:
+        return nonnegative(lipschitz=self.lipschitz)
+
+    def _grad(self, x: Vector) -> Vector:
+        return jax.tree.map(jnp.conj, jax.grad(self._value)(x))
+
+    def smoothness(self) -> Scalar | None:
+        return self.lipschitz
+
+
+class Proximable(_Given):
+    """The function with value fun(x) and prox prox(x, step), for a scalar step.
+
+    Example:
+        >>> absolute = fn.Proximable(jnp.abs, lambda x, step: x - jnp.clip(x, -step, step))
+        >>> absolute.conjugate().prox(3.0).item()
+        1.0
+    """
+
+    proximal: Closure
+
+    def __init__(self, fun: Callable[[Vector], Any], prox: Callable[[Vector, Scalar], Vector]):
+        self.fun, self.proximal = _closure(fun, "fun"), _closure(prox, "prox")
+
+    def _prox(self, x: Vector, step: Scale) -> Vector:
+        result = self.proximal(x, step)
+        require_same_shapes(result, x, "The result of `prox`")
+        return result
+
+    def bind(self, space: Space) -> Function:
+        step = jax.ShapeDtypeStruct((), tree.real_dtype(space))
+        return super().bind(space).replace(proximal=self.proximal.bind(space, step))
+
+
+def _closure(fun: Any, name: str) -> Closure:
+    if not callable(fun):
+        raise TypeError(f"`{name}` must be callable, but got {type(fun).__name__}.")
+    return Closure(fun)

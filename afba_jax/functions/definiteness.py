@@ -1,0 +1,53 @@
+"""The check that a concrete matrix is symmetric and positive semidefinite. It runs on the host."""
+
+from typing import Any
+
+import numpy as np
+
+from afba_jax.base.arrays import is_concrete
+from afba_jax.operators import Diagonal, Matrix, Operator, Sparse
+
+_LARGEST_DENSE = 200
+
+
+def require_semidefinite(P: Operator) -> None:
+    """Raise if P is clearly not. Traced and matrix-free operators are taken on trust."""
+    matrix = _on_host(P) if is_concrete(P) else None
+    if matrix is None or matrix.shape[0] == 0 or not 0 < abs(matrix).max() < np.inf:
+        return
+    slack = float(np.finfo(matrix.dtype).eps) ** 0.5 * abs(matrix).max()
+    if abs(matrix - matrix.conj().T).max() > slack:
+        raise ValueError("`P` is not symmetric. Pass the whole matrix, or (P + P.T) / 2.")
+    lowest = _lowest_eigenvalue(matrix)
+    if lowest < -slack:
+        raise ValueError(
+            f"`P` is not positive semidefinite: it has an eigenvalue of {lowest:.3g} or less, so "
+            "the function is not convex. Check its sign, or add a multiple of the identity."
+        )
+
+
+def _on_host(P: Operator) -> Any:
+    if isinstance(P, Matrix):
+        return np.asarray(P.matrix)
+    if isinstance(P, Diagonal) and hasattr(P.entries, "shape"):
+        import scipy.sparse
+
+        return scipy.sparse.diags_array(np.ravel(P.entries)).tocsr()
+    return P.to_scipy() if isinstance(P, Sparse) else None
+
+
+def _lowest_eigenvalue(matrix: Any) -> float:
+    """Exact for a small matrix; else from above, by Lanczos steps."""
+    size = matrix.shape[0]
+    if size <= _LARGEST_DENSE:
+        return np.linalg.eigvalsh(matrix @ np.eye(size))[0]
+    current = np.random.default_rng(0).normal(size=size)
+    previous, current, diagonal, couplings = 0, current / np.linalg.norm(current), [], [0.0]
+    for _ in range(_LARGEST_DENSE):
+        image = matrix @ current - couplings[-1] * previous
+        diagonal.append(np.vdot(current, image).real)
+        image -= diagonal[-1] * current
+        couplings.append(float(np.linalg.norm(image)))
+        previous, current = current, image / (couplings[-1] or 1)
+    ritz = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(couplings[1:-1], -1))[0]
+    return min(ritz, matrix.diagonal().real.min())

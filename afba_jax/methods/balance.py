@@ -1,0 +1,101 @@
+"""The primal-dual balance ω ≈ ‖y − y*‖ / ‖x − x*‖, which sets γ₂/γ₁ = ω²."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from afba_jax.base import tree
+from afba_jax.base.tree import Scalar, Scale, Vector
+from afba_jax.functions import Function
+from afba_jax.problems import AbstractProblem, Problem
+
+# Stand-ins for infinity whose squares, summed over many entries, still fit in float32.
+_FAR = 1e12
+_LONG_STEP = 1e24
+
+
+def initial_balance(
+    problem: AbstractProblem,
+    x: Vector,
+    y: Vector,
+    norm: Any,
+    smoothness: Scalar,
+    columns: Scale,
+    rows: Scale,
+    curvatures: Scale,
+) -> Scalar:
+    """A first ω that follows any change in the units of x or of the objective.
+
+    The size of x is read from where the terms have their minima and bounds. The size of y is
+    the slope of the objective over that distance. A warm start gives both directly.
+    """
+    norm = jnp.where(norm > 0, norm, 1)
+    x_size, y_size = tree.weighted_norm(x, columns), tree.weighted_norm(y, rows)
+    warm = tree.safe_divide(y_size, x_size)
+    if not isinstance(problem, Problem):
+        return _first_positive(warm, 1.0)
+
+    f, g = problem.f, problem.total_g
+    inverse_rows = tree.reciprocal(rows)
+    origin = tree.zeros_like(x)
+    gradient = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), problem.forward(origin))
+    newton = tree.apply(lambda a, d: tree.safe_divide(a, smoothness * d), gradient, curvatures)
+    f_minimum, f_bounds = _landmarks(f, x, columns)
+    _, g_bounds = _landmarks(g, y, inverse_rows)
+    # Bounds on x are often slack, so they count only if nothing else does.
+    reach = jnp.stack([x_size, f_minimum, g_bounds / norm, tree.weighted_norm(newton, columns)])
+    x_size = _first_positive(jnp.max(reach), f_bounds, 1.0)
+
+    h_slope = tree.weighted_norm(gradient, tree.reciprocal(columns)) / norm
+    f_slope = _slope(f, x, columns, x_size) / norm
+    g_slope = _slope(g, y, inverse_rows, norm * x_size)
+    # A finite g bounds y by its own slope; a constraint must balance the other terms.
+    y_size = _first_positive(g_slope, jnp.maximum(h_slope, f_slope))
+    return _first_positive(warm, y_size / x_size, smoothness / norm, 1.0)
+
+
+def rebalance(balance: Scalar, x_distance: Scalar, y_distance: Scalar) -> Scalar:
+    """Move log ω halfway to the log of the ratio of the distances that y and x have moved."""
+    moved = (x_distance > 0) & (y_distance > 0)
+    target = jnp.clip(tree.safe_divide(y_distance, x_distance) / balance, 1e-4, 1e4)
+    return jnp.where(moved, balance * jnp.sqrt(target), balance)
+
+
+def _landmarks(function: Function | None, like: Vector, metric: Scale) -> tuple[Any, Any]:
+    """The sizes of the minimiser nearest the origin, and of the finite bounds around it."""
+    if function is None:
+        return 0.0, 0.0
+
+    def size(start: Vector) -> Scalar:
+        point = function.prox(start, _LONG_STEP)
+        held = jax.tree.map(lambda a: jnp.where(jnp.abs(a) < _FAR * 1e-3, a, 0), point)
+        # A quadratic leaves a trace of the start, which is no landmark.
+        return jnp.where(tree.largest(held) > 1e2 * _FAR / _LONG_STEP, tree.weighted_norm(held, metric), 0)
+
+    signs = jax.tree.map(lambda a: jnp.sign(a.real).astype(a.dtype), tree.noise_like(like))
+    distances = jnp.array([0, _FAR], tree.real_dtype(like))
+    minimum, bounds = jax.lax.map(lambda distance: size(tree.multiply(distance, signs)), distances)
+    return minimum, jnp.maximum(minimum, bounds)
+
+
+def _slope(function: Function | None, like: Vector, metric: Scale, distance: Scalar) -> Any:
+    """The rise of `function` per unit distance, from the origin to a random point in its domain."""
+    if function is None:
+        return 0.0
+    noise = tree.noise_like(like)
+    direction = tree.divide(noise, jax.tree.map(jnp.sqrt, metric))
+    direction = tree.multiply(tree.safe_divide(distance, tree.norm(noise)), direction)
+
+    def value(fraction: Scalar) -> Scalar:
+        return function(function.prox(tree.multiply(fraction, direction), 1 / _LONG_STEP))
+
+    near, far = jax.lax.map(value, jnp.array([0, 1], tree.real_dtype(like)))
+    return jnp.nan_to_num(jnp.abs(far - near) / distance, nan=0, posinf=0)
+
+
+def _first_positive(*candidates: Any) -> Scalar:
+    chosen = candidates[-1]
+    for candidate in reversed(candidates[:-1]):
+        chosen = jnp.where(jnp.isfinite(candidate) & (candidate > 0), candidate, chosen)
+    return chosen

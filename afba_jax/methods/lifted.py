@@ -1,0 +1,77 @@
+"""Chambolle-Pock with a quadratic h lifted into the dual."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from afba_jax.base import tree
+from afba_jax.base.tree import Scalar, Vector
+from afba_jax.functions import Linear
+from afba_jax.methods.balance import rebalance
+from afba_jax.methods.base import State
+from afba_jax.methods.geometry import Geometry, measure
+from afba_jax.methods.halpern import Anchorable
+from afba_jax.problems import Probe, Problem, Steps
+
+_MARGIN = 1.002  # at the limit itself the metric is only semidefinite
+
+
+class LiftedState(State):
+    sigma: Scalar
+    """The dual step of the lifted term."""
+
+
+class Lifted(Anchorable):
+    """The reflected θ = 2 step on the problem with ½‖Q^½x‖² moved from h into g.
+
+    A forward step on h needs a number of iterations proportional to the condition number of its
+    Hessian Q; as a dual term it needs the square root. Writing that term's dual variable as Q^½w
+    removes the root: the gradient is simply taken at a running average w, kept in `memory`.
+
+        x̄ = prox_{γ₁f}(x − γ₁L*y − γ₁∇h(w))
+        ȳ = prox_{γ₂g*}(y + γ₂L(2x̄ − x))
+        w̄ = (w + σ(2x̄ − x)) / (1 + σ),        1/γ₁ ≥ γ₂‖L‖² + σ‖Q‖
+        z⁺ = 2z̄ − z
+
+    The reflection is nonexpansive but no contraction, so this runs inside `Halpern`.
+    """
+
+    def measure(self, problem: Problem, x: Vector, y: Vector) -> Geometry:
+        return measure(problem, x, y, precondition=True)
+
+    def start(self, problem: Problem, x: Vector, y: Vector, geometry: Geometry) -> LiftedState:
+        curved = problem.h is not None and not isinstance(problem.h, Linear)
+        return _tuned(x, y, x if curved else None, geometry, jnp.full_like(geometry.norm, 0.5))
+
+    def step(self, problem: Problem, state: LiftedState) -> LiftedState:
+        probe = self.probe(problem, state)
+        landed = probe.x, probe.y, _average(state, probe)
+        x, y, w = tree.apply(lambda z_bar, z: 2 * z_bar - z, landed, (state.x, state.y, state.memory))
+        return state.replace(x=x, y=y, memory=w)
+
+    def probe(self, problem: Problem, state: LiftedState) -> Probe:
+        return problem.probe(state.x, state.y, state.steps, at=state.memory)
+
+    def restart(self, problem: Any, state: LiftedState, probe: Probe, anchor: Vector) -> State:
+        geometry = super().restart(problem, state, probe, anchor).geometry
+        w, sigma = _average(state, probe), state.sigma
+        if w is not None:
+            dx, dw = tree.subtract((probe.x, w), (anchor[0], anchor[2]))
+            x_distance = tree.weighted_norm(dx, geometry.curvatures) * jnp.sqrt(geometry.smoothness)
+            w_distance = tree.safe_sqrt(tree.dot(dw, problem.curvature(w, dw)))
+            sigma = tree.stop_gradient(rebalance(sigma, x_distance, w_distance))
+        return _tuned(probe.x, probe.y, w, geometry, sigma)
+
+
+def _tuned(x: Vector, y: Vector, w: Vector, geometry: Geometry, sigma: Scalar) -> LiftedState:
+    steps: Steps = geometry.steps(coupling=_MARGIN, smooth=_MARGIN * sigma)
+    return LiftedState(x, y, w, steps, geometry, sigma)
+
+
+def _average(state: LiftedState, probe: Probe) -> Vector:
+    if state.memory is None:
+        return None
+    sigma = state.sigma
+    return tree.apply(
+        lambda w, x_bar, x: (w + sigma * (2 * x_bar - x)) / (1 + sigma), state.memory, probe.x, state.x
+    )

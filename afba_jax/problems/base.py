@@ -1,0 +1,185 @@
+"""The optimality conditions that every problem class reduces to."""
+
+import abc
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from afba_jax.base import tree
+from afba_jax.base.arrays import as_vector
+from afba_jax.base.spaces import Space, space_of
+from afba_jax.base.term import Term
+from afba_jax.base.tree import Scalar, Scale, Vector
+from afba_jax.operators import Operator
+
+
+class Steps(NamedTuple):
+    """The primal and dual step sizes γ₁ and γ₂: scalars, or diagonal matrices Γ₁ and Γ₂."""
+
+    primal: Scale
+    dual: Scale
+
+
+class Probe(NamedTuple):
+    """A pair of resolvent outputs, with the terms of each optimality condition there."""
+
+    x: Vector
+    y: Vector
+    stationarity: tuple[Vector, Vector, Vector]
+    """u ∈ ∂f(x), ∇h(x) and L*y. Their sum is the dual residual."""
+    feasibility: tuple[Vector, Vector, Vector]
+    """v ∈ ∂g*(y), ∇l*(y) and −Lx. Their sum is the primal residual."""
+
+    @property
+    def dual_residual(self) -> Vector:
+        return jax.tree.map(lambda a, b, c: a + b + c, *self.stationarity)
+
+    @property
+    def primal_residual(self) -> Vector:
+        return jax.tree.map(lambda a, b, c: a + b + c, *self.feasibility)
+
+
+class AbstractProblem(Term):
+    """Find (x, y) with 0 ∈ ∂f(x) + ∇h(x) + L*y and 0 ∈ ∂g*(y) + ∇l*(y) − Lx.
+
+    Any monotone operators may stand for the subdifferentials and gradients. The stopping rule
+    and the implicit derivative see a problem through this interface alone. Where there is no
+    coupling L, y is `None`.
+    """
+
+    @property
+    @abc.abstractmethod
+    def domain(self) -> Space | None:
+        """The shapes of x as far as the data tell."""
+
+    @abc.abstractmethod
+    def bind(self, space: Space) -> Self:
+        """This problem for x in `space`: shapes checked, callables traced."""
+
+    @abc.abstractmethod
+    def resolvent(self, x: Vector, step: Scale) -> Vector:
+        """prox of step · f."""
+
+    @abc.abstractmethod
+    def cocoercive(self, x: Vector) -> Vector:
+        """∇h(x)."""
+
+    @abc.abstractmethod
+    def smoothness(self) -> Scalar | None:
+        """The Lipschitz constant β_h of ∇h, or `None` if it has to be estimated."""
+
+    @property
+    @abc.abstractmethod
+    def is_smooth_free(self) -> bool:
+        """Whether there is neither h nor l."""
+
+    @property
+    @abc.abstractmethod
+    def has_affine_gradient(self) -> bool:
+        """Whether h is quadratic or absent."""
+
+    def forward(self, x: Vector) -> Vector:
+        """All that is evaluated at x directly: ∇h(x), and the M of an `Inclusion`."""
+        return self.cocoercive(x)
+
+    def linear_norm(self, x: Vector) -> Scalar:
+        """A bound on the norm of L, or of M."""
+        return jnp.asarray(0.0) if self.coupling is None else self.coupling.bind(space_of(x)).norm()
+
+    @property
+    def coupling(self) -> Operator | None:
+        """L."""
+        return None
+
+    def dual_resolvent(self, y: Vector, step: Scale) -> Vector:
+        """prox of step · g*."""
+        return y
+
+    def dual_forward(self, y: Vector) -> Vector:
+        """∇l*(y)."""
+        return tree.zeros_like(y)
+
+    def dual_smoothness(self) -> Scalar:
+        """The Lipschitz constant β_l of `dual_forward`."""
+        return jnp.asarray(0.0)
+
+    def pool(self, sizes: Vector) -> Scale:
+        """`sizes` evened out to a pattern that `resolvent` accepts as its step."""
+        return tree.largest(sizes)
+
+    def dual_pool(self, sizes: Vector) -> Scale:
+        """The same for `dual_resolvent`."""
+        return tree.largest(sizes)
+
+    def objective(self, x: Vector, y: Vector, steps: Steps) -> Scalar:
+        """The objective at a near-solution; NaN for an inclusion, which has none."""
+        return jnp.full((), jnp.nan, tree.real_dtype(x))
+
+    def couple(self, x: Vector) -> Vector:
+        """Lx."""
+        return None if self.coupling is None else self.coupling(x)
+
+    def couple_adjoint(self, y: Vector) -> Vector:
+        """L*y; a scalar zero without coupling."""
+        return 0.0 if self.coupling is None else self.coupling.adjoint(y)
+
+    def curvature(self, x: Vector, direction: Vector) -> Vector:
+        """∇²h(x) · direction."""
+        return jax.jvp(self.cocoercive, (x,), (direction,))[1]
+
+    def as_point(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
+        """(x, y) as arrays, with y zero if it is `None`."""
+        x = as_vector(x, "x0")
+        return x, tree.zeros_like(self.couple(x)) if y is None else as_vector(y, "y0")
+
+    def descend(self, x: Vector, force: Scale, step: Scale, at: Vector = None) -> Vector:
+        """x − step · (∇h(at) + force), the input of the primal resolvent. `at` defaults to x."""
+        gradient = self.forward(x if at is None else at)
+        return tree.apply(lambda x, s, a, b: x - s * (a + b), x, step, gradient, force)
+
+    def ascend(self, y: Vector, force: Vector, step: Scale) -> Vector:
+        """y + step · (force − ∇l*(y)), the input of the dual resolvent."""
+        return tree.apply(lambda y, s, a, b: y + s * (a - b), y, step, force, self.dual_forward(y))
+
+    def probe(self, x: Vector, y: Vector, steps: Steps, at: Vector = None) -> Probe:
+        """One Vũ-Condat step from (x, y), and the optimality conditions where it lands.
+
+        `at` moves the gradient of the step elsewhere. XLA drops the terms that go unused.
+        """
+        primal_input = self.descend(x, self.couple_adjoint(y), steps.primal, at)
+        x_bar = self.resolvent(primal_input, steps.primal)
+        extrapolated = tree.apply(lambda x_bar, x: 2 * x_bar - x, x_bar, x)
+        dual_input = self.ascend(y, self.couple(extrapolated), steps.dual)
+        y_bar = self.dual_resolvent(dual_input, steps.dual)
+        # Subgradients come from the inputs as rounded, so a step too small to move the iterate
+        # cannot pass for a zero residual.
+        u = tree.divide(tree.subtract(primal_input, x_bar), steps.primal)
+        v = tree.divide(tree.subtract(dual_input, y_bar), steps.dual)
+        adjoint = tree.broadcast(self.couple_adjoint(y_bar), x_bar)
+        return Probe(
+            x_bar,
+            y_bar,
+            stationarity=(u, self.forward(x_bar), adjoint),
+            feasibility=(v, self.dual_forward(y_bar), tree.negate(self.couple(x_bar))),
+        )
+
+    def plain_step(self, x: Vector, y: Vector, steps: Steps) -> tuple[Vector, Vector]:
+        """A map whose fixed points are the solutions, nonexpansive for small enough steps."""
+        return self.probe(x, y, steps)[:2]
+
+
+def bind_named(term: Any, space: Space, name: str, variable: str) -> Any:
+    """`term.bind(space)`, with the name of the problem's argument in any shape error."""
+    with prefixing_errors(f"`{name}` does not fit {variable}."):
+        return term.bind(space)
+
+
+@contextlib.contextmanager
+def prefixing_errors(prefix: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{prefix} {error}") from error

@@ -1,0 +1,130 @@
+"""Monotone inclusions of three operators."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from afba_jax.base import tree
+from afba_jax.base.spaces import Space, require_same_shapes, space_of, widest
+from afba_jax.base.tree import Scalar, Scale, Vector
+from afba_jax.monotone import Cocoercive, Monotone, as_cocoercive, as_monotone
+from afba_jax.operators import Identity, Operator, as_operator
+from afba_jax.problems.base import AbstractProblem, Steps, bind_named
+from afba_jax.problems.start import check_shapes
+
+
+class _Inclusion(AbstractProblem):
+    """What both inclusions share: an optional cocoercive term, and terms that all act on x."""
+
+    def _terms(self) -> dict[str, Any]:
+        return {name: term for name, term in self._dynamic_fields() if term is not None}
+
+    @property
+    def _cocoercive(self) -> Cocoercive | None:
+        return next((t for t in self._terms().values() if isinstance(t, Cocoercive)), None)
+
+    def __check_init__(self) -> None:
+        check_shapes(self)
+
+    @property
+    def domain(self) -> Space | None:
+        return widest(*(term.domain for term in self._terms().values()))
+
+    def bind(self, space: Space) -> Self:
+        terms = self._terms().items()
+        return self.replace(**{name: bind_named(term, space, name, "x") for name, term in terms})
+
+    def cocoercive(self, x: Vector) -> Vector:
+        return tree.zeros_like(x) if self._cocoercive is None else self._cocoercive(x)
+
+    def smoothness(self) -> Scalar | None:
+        return jnp.asarray(0.0) if self._cocoercive is None else self._cocoercive.smoothness()
+
+    @property
+    def is_smooth_free(self) -> bool:
+        return self._cocoercive is None
+
+    @property
+    def has_affine_gradient(self) -> bool:
+        return self._cocoercive is None or self._cocoercive.is_affine_gradient
+
+
+class Inclusion(_Inclusion):
+    """Find z with 0 ∈ Az + Mz + Cz. `Solution.x` is z.
+
+    Args:
+        A: A maximally monotone operator, by its resolvent: see `afba.monotone`.
+        M: A linear map with ⟨Mz, z⟩ ≥ 0.
+        C: A cocoercive map: a smooth function, a callable or `afba.monotone.Cocoercive`.
+
+    Example:
+        >>> payoff = [[2.0, -1.0], [-1.0, 1.0]]
+        >>> game = afba.Inclusion(A=(fn.Simplex(), fn.Simplex()), M=afba.monotone.Skew(payoff))
+        >>> afba.solve(game).x[0].round(4).tolist()
+        [0.4, 0.6]
+    """
+
+    A: Monotone
+    M: Operator | None
+    C: Cocoercive | None
+
+    def __init__(self, A: Any = None, M: Any = None, C: Any = None):
+        self.A = as_monotone(A, "A")
+        self.M = None if M is None else as_operator(M, name="M")
+        self.C = as_cocoercive(C)
+
+    def bind(self, space: Space) -> Self:
+        bound = super().bind(space)
+        if bound.M is not None:
+            require_same_shapes(jax.eval_shape(bound.M.__call__, space), space, "The output of `M`")
+        return bound
+
+    def resolvent(self, x: Vector, step: Scale) -> Vector:
+        return self.A.resolvent(x, step)
+
+    def forward(self, x: Vector) -> Vector:
+        return self.cocoercive(x) if self.M is None else tree.add(self.cocoercive(x), self.M(x))
+
+    def linear_norm(self, x: Vector) -> Scalar:
+        return jnp.asarray(0.0) if self.M is None else self.M.bind(space_of(x)).norm()
+
+    def plain_step(self, x: Vector, y: Vector, steps: Steps) -> tuple[Vector, Vector]:
+        # Forward-backward alone is expansive on a skew M; the adjoint step mends that.
+        x_bar, _ = super().plain_step(x, y, steps)
+        if self.M is None:
+            return x_bar, y
+        change = tree.subtract(x_bar, x)
+        change = tree.add_scaled(change, steps.primal, self.M.adjoint(change))
+        return tree.add_scaled(x, 1 / 3, change), y
+
+
+class ThreeOperatorInclusion(_Inclusion):
+    """Find x with 0 ∈ Dx + Ex + Fx. `Solution.y` is the element of Ex that shows it.
+
+    Args:
+        D, E: Maximally monotone operators, by their resolvents: see `afba.monotone`.
+        F: A cocoercive map.
+
+    Example:
+        >>> problem = afba.ThreeOperatorInclusion(fn.Box(0.0, 1.5), fn.L1(), fn.SquaredL2(center=[3.0]))
+        >>> afba.solve(problem, afba.DouglasRachford()).x.round(4).tolist()
+        [1.5]
+    """
+
+    D: Monotone
+    E: Monotone
+    F: Cocoercive | None
+
+    def __init__(self, D: Any = None, E: Any = None, F: Any = None):
+        self.D, self.E, self.F = as_monotone(D, "D"), as_monotone(E, "E"), as_cocoercive(F)
+
+    @property
+    def coupling(self) -> Operator:
+        return Identity()
+
+    def resolvent(self, x: Vector, step: Scale) -> Vector:
+        return self.D.resolvent(x, step)
+
+    def dual_resolvent(self, y: Vector, step: Scale) -> Vector:
+        return self.E.inverse_resolvent(y, step)

@@ -1,0 +1,121 @@
+"""The shapes and types of x and y, read off the problem's data and the user's start."""
+
+import functools
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from afba_jax.base import tree
+from afba_jax.base.arrays import as_vector, precision_of, with_precision
+from afba_jax.base.closure import Closure
+from afba_jax.base.spaces import Space, require_same_shapes, space_of
+from afba_jax.base.tree import Vector
+from afba_jax.problems.base import AbstractProblem, Steps, prefixing_errors
+
+P = TypeVar("P", bound=AbstractProblem)
+
+
+def start(problem: P, x0: Any = None, y0: Any = None) -> tuple[P, Vector, Vector]:
+    """The problem and both starts in one precision, with shapes checked and callables traced.
+
+    A missing start is zero. A variable is complex if its start is, or if a step would make it so.
+    """
+    x0, y0 = as_vector(x0, "x0"), as_vector(y0, "y0")
+    precision = precision_of((problem, x0))
+    problem, x0, y0 = with_precision((problem, x0, y0), precision)
+    if _has_callables(problem):
+        x_space, y_space = _spaces(problem, space_of(x0), precision)
+        problem = with_precision(problem.bind(x_space), precision)
+    else:
+        x_space, y_space = _cached_spaces(_outline((problem, x0)), precision)
+    return problem, _fill(x0, x_space, "x0"), _fill(y0, y_space, "y0")
+
+
+def check_shapes(problem: AbstractProblem) -> None:
+    """Raise if the terms' shapes conflict. Without a known shape this waits for `x0`."""
+    if _has_callables(problem):
+        _check_shapes(problem)
+    else:
+        _check_outline(_outline(problem))
+
+
+def _check_shapes(problem: AbstractProblem) -> None:
+    # A scalar domain is only a suggestion, which `x0` may overrule.
+    if any(leaf.shape for leaf in jax.tree.leaves(problem.domain)):
+        problem.bind(_typed(problem.domain, precision_of(problem)))
+
+
+def _spaces(problem: AbstractProblem, given: Space, precision: np.dtype) -> tuple[Space, Space]:
+    if given is None and problem.domain is None:
+        raise ValueError(
+            "Nothing in the problem fixes the shape of x. Pass a start, such as `x0=jnp.zeros(n)`."
+        )
+    space = _typed(problem.domain, precision) if given is None else given
+    with prefixing_errors("Shapes conflict." if given is None else "`x0` does not fit the problem."):
+        bound = problem.bind(space)
+
+    def one_round(x: Vector) -> tuple[Vector, Vector]:
+        y = tree.zeros_like(bound.couple(x))
+        return bound.plain_step(*bound.plain_step(x, y, Steps(1.0, 1.0)), Steps(1.0, 1.0))
+
+    def promote(leaf: Any) -> jax.ShapeDtypeStruct:
+        dtype = np.result_type(precision, np.complex64) if leaf.dtype.kind == "c" else precision
+        return jax.ShapeDtypeStruct(leaf.shape, dtype)
+
+    return jax.tree.map(promote, jax.eval_shape(one_round, space))
+
+
+def _typed(space: Space, precision: np.dtype) -> Space:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, precision), space)
+
+
+def _fill(given: Vector, space: Space, name: str) -> Vector:
+    if given is None:
+        return tree.zeros_like(space)
+    if space is None:
+        raise ValueError(f"`{name}` is given, but this problem has no dual variable. Leave it out.")
+    require_same_shapes(given, space, f"`{name}`")
+    return jax.tree.map(lambda x, s: x if x.dtype == s.dtype else x.astype(s.dtype), given, space)
+
+
+def _has_callables(problem: AbstractProblem) -> bool:
+    nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Closure))
+    return any(isinstance(node, Closure) for node in nodes)
+
+
+# Tracing for shapes takes milliseconds, so a rebuilt problem reuses the result by its outline:
+# its structure and its arrays' shapes and types.
+
+
+def _outline(pytree: Any) -> Any:
+    leaves, structure = jax.tree.flatten(pytree)
+    return structure, tuple(
+        _Blank((leaf.shape, leaf.dtype)) if eqx.is_array(leaf) else leaf for leaf in leaves
+    )
+
+
+class _Blank(tuple):
+    """The shape and type of an array."""
+
+
+def _trace(function: Any, outline: Any) -> Any:
+    """The result of `function` on a pytree of tracers with this outline."""
+    structure, leaves = outline
+    blanks = [jax.ShapeDtypeStruct(*leaf) if isinstance(leaf, _Blank) else leaf for leaf in leaves]
+    return eqx.filter_eval_shape(function, structure.unflatten(blanks))
+
+
+@functools.lru_cache(maxsize=256)
+def _check_outline(outline: Any) -> None:
+    _trace(_check_shapes, outline)
+
+
+@functools.lru_cache(maxsize=256)
+def _cached_spaces(outline: Any, precision: np.dtype) -> tuple[Space, Space]:
+    def zeros(arguments: Any) -> Any:
+        problem, x0 = arguments
+        return tree.zeros_like(_spaces(problem, space_of(x0), precision))
+
+    return _trace(zeros, outline)

@@ -1,0 +1,94 @@
+"""The two ways to differentiate a solve."""
+
+import abc
+import functools
+
+import equinox as eqx
+import equinox.internal as eqxi
+
+from afba_jax.base import tree
+from afba_jax.base.arrays import is_concrete
+from afba_jax.base.term import replace
+from afba_jax.solver.driver import Loop
+from afba_jax.solver.execute import Task, execute
+from afba_jax.solver.implicit import LinearSolve, differentiable
+from afba_jax.solver.solution import Solution
+
+
+class Adjoint(eqx.Module):
+    @abc.abstractmethod
+    def solve(self, task: Task, throw: bool) -> Solution: ...
+
+
+class ImplicitAdjoint(Adjoint):
+    """dz = (I − ∂T)⁻¹ ∂T/∂θ · dθ, at the fixed point z = (x, y) of one plain step T.
+
+    It works in forward and reverse mode and to any order, in memory that does not depend on the
+    number of steps. The objective's derivative needs no linear solve. The start gets none.
+
+    Args:
+        rtol: The residual of the linear solve, relative to its right-hand side.
+            1e-7 in float64 and 1e-3 in float32 by default.
+        krylov_steps: The most operator products to spend on the Krylov method.
+        max_steps: The most to spend on the fallback, which converges whenever a solution exists.
+            If that fails too, the derivative raises, or is NaN under `throw=False`.
+
+    Example:
+        >>> def shrink(b):
+        ...     problem = afba.Problem(f=fn.L1(), h=fn.SquaredL2(center=b))
+        ...     return afba.solve(problem, adjoint=afba.ImplicitAdjoint(rtol=1e-10)).x
+        >>> jax.grad(shrink)(3.0).round(8).item()
+        1.0
+    """
+
+    linear_solve: LinearSolve
+
+    def __init__(self, rtol: float | None = None, krylov_steps: int = 2000, max_steps: int = 100_000):
+        if (rtol is not None and not rtol > 0) or krylov_steps < 0 or max_steps < 0:
+            raise ValueError("`rtol` must be positive, and `krylov_steps` and `max_steps` at least 0.")
+        self.linear_solve = LinearSolve(rtol, krylov_steps, max_steps)
+
+    def solve(self, task: Task, throw: bool) -> Solution:
+        if is_concrete(task):
+            return execute(task)
+        solution = execute(tree.stop_gradient(task))
+        if is_concrete(task.problem):
+            return solution
+        x, y, objective = differentiable(task.problem, solution, self.linear_solve, throw)
+        return replace(solution, x=x, y=y, objective=objective)
+
+
+class UnrolledAdjoint(Adjoint):
+    """Reverse mode through the steps taken, recomputed from a fixed number of checkpoints.
+
+    With `rtol=0, throw=False` a solve takes `max_steps` steps, and is differentiable in the
+    start and in the method's steps, θ and μ as well. Automatic steps count as constants.
+
+    Args:
+        checkpoints: How many states to keep. More take more memory and less time.
+
+    Example:
+        >>> def one_step(gamma):
+        ...     problem = afba.Problem(h=fn.SquaredL2(center=2.0))
+        ...     return afba.solve(problem, afba.AFBA(gamma1=gamma), max_steps=0, throw=False,
+        ...                       adjoint=afba.UnrolledAdjoint()).x
+        >>> jax.grad(one_step)(0.5).item()
+        2.0
+    """
+
+    checkpoints: int = eqx.field(static=True, default=32)
+
+    def __check_init__(self) -> None:
+        if not (isinstance(self.checkpoints, int) and self.checkpoints >= 2):
+            raise ValueError("`checkpoints` must be an integer, at least 2.")
+
+    def solve(self, task: Task, throw: bool) -> Solution:
+        between_tests = (self.checkpoints + 1) // 2
+        loops = _checkpointed(between_tests), _checkpointed(self.checkpoints - between_tests)
+        solution = execute(task, loops)
+        return replace(solution, state=tree.stop_gradient(solution.state))
+
+
+@functools.cache  # the same loop object each time, so that compiled solves are reused
+def _checkpointed(checkpoints: int) -> Loop:
+    return functools.partial(eqxi.while_loop, kind="checkpointed", checkpoints=checkpoints)

@@ -1,0 +1,138 @@
+"""The one loop that runs every method: some steps, a stopping test, a review."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+
+from afba_jax.base import tree
+from afba_jax.base.tree import Vector
+from afba_jax.methods import Condition, Count, Method
+from afba_jax.problems import AbstractProblem
+from afba_jax.solver import history as histories
+from afba_jax.solver import stopping
+from afba_jax.solver.status import Status
+
+LONGEST_RUN = 64
+"""The most steps between two stopping tests."""
+
+Loop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
+"""A stand-in for `lax.while_loop`."""
+
+
+class Run(NamedTuple):
+    """Everything the loop carries, and so all that is needed to continue it."""
+
+    state: Any
+    clock: Count
+    status: Count
+    """The code of `max_steps` while the run could go on."""
+    x: Vector
+    y: Vector
+    residuals: stopping.Pair
+    first_residuals: stopping.Pair
+    history: histories.History | None
+
+
+class Limits(NamedTuple):
+    tolerance: stopping.Tolerance
+    max_steps: Count
+    pause: Count
+    """Return at the first test from this step on, to let Python see a Ctrl-C."""
+
+
+def begin(
+    problem: AbstractProblem, method: Method, x0: Vector, y0: Vector, history: bool
+) -> tuple[Run, list[Condition]]:
+    state = method.init(problem, x0, y0)
+    conditions = method.conditions(problem, state)
+    valid = jnp.all(jnp.array([condition.holds for condition in conditions], bool))
+    # NaN data fails the conditions too, and is better reported as what it is.
+    valid |= jnp.isnan(tree.total(tree.stop_gradient([c.numbers for c in conditions])))
+    invalid = problem.is_invalid() | method.is_invalid() | ~valid
+    status = jnp.where(invalid, Status.invalid.code, Status.max_steps.code)
+    dtype = tree.real_dtype(x0)
+    unknown = jnp.zeros(2, dtype)
+    record = histories.empty(dtype) if history else None
+    run = Run(state, jnp.zeros((), jnp.int32), status, x0, y0, unknown, unknown, record)
+    return run, conditions
+
+
+def advance(
+    problem: AbstractProblem,
+    method: Method,
+    run: Run,
+    limits: Limits,
+    loops: tuple[Loop, Loop],
+    report: Callable[[Run], None] | None,
+) -> Run:
+    """Test `run` as it stands, then iterate until it ends or pauses."""
+    outer_loop, inner_loop = loops
+
+    def repeat(step: Callable[[Any], Any], state: Any, count: Count) -> Any:
+        start = jnp.zeros_like(count), state
+        return inner_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, step(c[1])), start)[1]
+
+    def unfinished(carry: tuple[Any, Run]) -> Any:
+        tested, run = carry
+        running = run.status == Status.max_steps.code
+        return ~tested | (running & (run.clock < jnp.minimum(limits.max_steps, limits.pause)))
+
+    def iterate(carry: tuple[Any, Run]) -> tuple[Any, Run]:
+        tested, run = carry
+        # One clock for a whole batch keeps `vmap` from masking every step of the inner loop.
+        active = unfinished(carry)
+        clock = eqxi.unvmap_max(jnp.where(active, run.clock, 0))
+        scheduled = _next_test(clock) - clock
+        allowed = jnp.where(tested, jnp.minimum(scheduled, limits.max_steps - run.clock), 0)
+        count = -eqxi.unvmap_max(jnp.where(active, -allowed, -LONGEST_RUN))
+        state = method.run(problem, run.state, clock, count, repeat)
+
+        probe = method.probe(problem, state)
+        seen = tree.stop_gradient(probe)
+        residuals = stopping.residuals(seen).astype(run.residuals.dtype)
+        first = jnp.where(run.clock + count == 0, residuals, run.first_residuals)
+        steps = tree.stop_gradient(state.steps)
+        converged = stopping.is_converged(seen, state.geometry, steps, first, limits.tolerance)
+        finite = jnp.isfinite(jnp.sum(residuals) + tree.norm((seen.x, seen.y)))
+        status = jnp.select(
+            [run.status == Status.invalid.code, ~finite, converged],
+            [Status.invalid.code, Status.nonfinite.code, Status.converged.code],
+            Status.max_steps.code,
+        )
+
+        # A review off the schedule would make a continued run differ from an unbroken one.
+        reviewed = method.review(problem, state, probe, clock + count)
+        state = tree.where(count == scheduled, reviewed, state)
+        # After an overflow, the last finite answer is the one worth keeping.
+        x, y = tree.where(finite | ~tested, (probe.x, probe.y), (run.x, run.y))
+        run = Run(state, run.clock + count, status, x, y, residuals, first, run.history)
+        if run.history is not None:
+            objective = tree.stop_gradient(problem).objective(seen.x, seen.y, steps)
+            record = histories.record(run.history, _tests_until(run.clock), run.clock, objective, residuals)
+            run = run._replace(history=record)
+        if report is not None:
+            report(run)
+        return jnp.ones_like(tested), run
+
+    return outer_loop(unfinished, iterate, (jnp.asarray(False), run))[1]
+
+
+# A test costs two or three steps, so tests thin out: from each of these step numbers on, they
+# come at the given interval. That overshoots by at most a quarter.
+_SCHEDULE = ((0, 8), (64, 16), (256, 32), (1024, LONGEST_RUN))
+
+
+def _next_test(clock: Count) -> Count:
+    interval = jnp.zeros_like(clock)
+    for start, length in _SCHEDULE:
+        interval = jnp.where(clock >= start, length, interval)
+    return (clock // interval + 1) * interval
+
+
+def _tests_until(clock: Any) -> Any:
+    ends = [start for start, _ in _SCHEDULE[1:]] + [2**31 - LONGEST_RUN]
+    spans = zip(_SCHEDULE, ends, strict=True)
+    return sum((jnp.clip(clock, a, b) - a + length - 1) // length for (a, length), b in spans)

@@ -1,0 +1,105 @@
+"""The driver as compiled programs: one to begin, and one to advance and report."""
+
+import functools
+import time
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from afba_jax.base import tree
+from afba_jax.base.arrays import is_concrete
+from afba_jax.base.tree import Vector
+from afba_jax.methods import Condition, Method, adapt
+from afba_jax.problems import AbstractProblem
+from afba_jax.solver import driver, progress
+from afba_jax.solver.driver import Limits, Loop, Run
+from afba_jax.solver.solution import Solution
+from afba_jax.solver.status import Status
+
+_NO_PAUSE = np.int32(2**31 - 1)
+_SECONDS_PER_PAUSE = 0.25
+_ENTRIES_BEFORE_FIRST_PAUSE = 2**27  # array entries touched: a fraction of a second's work
+
+
+class Task(NamedTuple):
+    """The arguments of `solve`, checked and in one precision."""
+
+    problem: AbstractProblem
+    method: Any
+    x0: Vector
+    y0: Vector
+    resume: Run | None
+    limits: Limits
+    history: bool
+    progress: bool
+
+
+def execute(task: Task, loops: tuple[Loop, Loop] = (jax.lax.while_loop,) * 2) -> Solution:
+    """Run `task` to its end. Outside a trace, pause a few times a second for Ctrl-C."""
+    problem, method, run, conditions = _begin(
+        task.problem, task.method, task.x0, task.y0, task.history, task.resume is None
+    )
+    if task.resume is not None:
+        run = task.resume
+    advance = functools.partial(_advance, problem, method, loops=loops, show=task.progress)
+    if not is_concrete((problem, run, task.limits)):
+        return advance(run, task.limits._replace(pause=_NO_PAUSE))
+
+    _raise_if_broken(conditions)
+    clock = 0 if task.resume is None else int(run.clock)
+    entries = tree.size(eqx.filter((problem, run), eqx.is_array))
+    stride = _ENTRIES_BEFORE_FIRST_PAUSE // (entries + 2**12)
+    try:
+        while True:
+            started = time.perf_counter()
+            pause = np.int32(min(clock + 1 + stride, _NO_PAUSE))
+            solution = advance(run, task.limits._replace(pause=pause))
+            run, previous = solution.state, clock
+            clock = int(run.clock)
+            if int(run.status) != Status.max_steps.code or clock >= task.limits.max_steps:
+                return solution
+            rate = (clock - previous) / (time.perf_counter() - started)
+            stride = int(rate * _SECONDS_PER_PAUSE)
+    finally:
+        progress.close()
+
+
+@eqx.filter_jit
+def _begin(
+    problem: AbstractProblem, method: Any, x0: Vector, y0: Vector, history: bool, fresh: bool
+) -> tuple[AbstractProblem, Method, Any, list[Condition]]:
+    problem, method = adapt(problem, method)
+    prepared = problem.prepare()
+    if not fresh:
+        return prepared, method, None, []
+    return prepared, method, *driver.begin(prepared, method, x0, y0, history)
+
+
+@eqx.filter_jit
+def _advance(
+    problem: AbstractProblem, method: Method, run: Run, limits: Limits, loops: Any, show: bool
+) -> Solution:
+    report = functools.partial(progress.report, max_steps=limits.max_steps) if show else None
+    run = driver.advance(problem, method, run, limits, loops, report)
+    return Solution(
+        x=run.x,
+        y=run.y,
+        status=Status(run.status),
+        converged=run.status == Status.converged.code,
+        steps=run.clock,
+        objective=problem.objective(run.x, run.y, run.state.steps),
+        primal_residual=run.residuals[0],
+        dual_residual=run.residuals[1],
+        history=run.history,
+        state=run,
+    )
+
+
+def _raise_if_broken(conditions: list[Condition]) -> None:
+    for condition in conditions:
+        if is_concrete(condition) and not condition.holds:
+            numbers = {name: float(number) for name, number in condition.numbers.items()}
+            if not np.isnan(sum(numbers.values())):
+                raise ValueError(condition.message.format(**numbers))

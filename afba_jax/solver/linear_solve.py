@@ -1,0 +1,117 @@
+"""The linear system v = Jv + b of the implicit derivative, for a nonexpansive J.
+
+I − J is not symmetric, and is singular wherever the dual solution is not unique. Lineax's Krylov
+solvers return their last iterate, which on such systems can be far worse than an earlier one, and
+treat complex vectors as a complex space, in which the derivative of a prox is not linear.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from afba_jax.base import tree
+from afba_jax.base.linear import tied
+from afba_jax.base.tree import Scalar, Vector
+
+Linear = Callable[[Vector], Vector]
+
+_FAILURE = (
+    "The linear solve of the implicit derivative did not converge. Either the derivative does not "
+    "exist (as for a solution that is not unique), or the solve was too inexact to show it. Tighten "
+    "`rtol` of `solve`, loosen `rtol` or raise `max_steps` of `ImplicitAdjoint`, or use "
+    "`UnrolledAdjoint`. With `throw=False` the derivative is NaN instead."
+)
+import os
+DEBUG=os.environ.get("DEBUG")
+
+class LinearSolve(eqx.Module):
+    """BiCGStab, then restarted Halpern iteration from its best iterate if that falls short."""
+
+    rtol: float | None = eqx.field(static=True)
+    krylov_steps: int = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    def fixed_point(self, J: Linear, b: Vector, throw: bool) -> Vector:
+        """A v with v = Jv + b, differentiable and transposable."""
+
+        def solve(matrix: Linear, b: Vector) -> Vector:
+            return self._solve(matrix, b, throw)
+
+        return jax.lax.custom_linear_solve(lambda v: tree.subtract(v, J(v)), tied(b), solve, solve)
+
+    def _solve(self, matrix: Linear, b: Vector, throw: bool) -> Vector:
+        # The peak, unlike the norm, cannot underflow for a tiny cotangent.
+        peak = tree.largest(b)
+        b = tree.divide(b, jnp.where(peak > 0, peak, 1))
+        default = 1e-7 if jnp.finfo(peak.dtype).bits == 64 else 1e-3
+        target = (default if self.rtol is None else self.rtol) * tree.norm(b)
+        v = _bicgstab(matrix, b, target, self.krylov_steps // 2)
+        v, residual = _halpern(matrix, b, v, target, self.max_steps)
+        failed = ~(residual <= target)
+        v = tree.multiply(jnp.where(failed, jnp.nan, peak), v)
+        # A cotangent that was NaN on arrival is passed on as JAX would.
+        return eqx.error_if(v, failed & jnp.isfinite(peak), _FAILURE) if throw else v
+
+
+def _bicgstab(matrix: Linear, b: Vector, target: Scalar, max_iterations: int) -> Vector:
+    """The iterate with the least residual, of van der Vorst's BiCGStab."""
+    zero = tree.zeros_like(b)
+    # A generic shadow vector avoids the breakdown that b meets on sparse or skew systems.
+    shadow = tree.add_scaled(b, tree.norm(b) / tree.size(b) ** 0.5, tree.noise_like(b))
+
+    def unfinished(carry: Any) -> Any:
+        count, *_, rho, _, least = carry
+        return (count < max_iterations) & (least > target / 2) & jnp.isfinite(rho) & (rho != 0)
+
+    def iterate(carry: Any) -> Any:
+        count, v, r, p, rho, best, least = carry
+        Ap = matrix(p)
+        alpha = tree.safe_divide(rho, tree.dot(shadow, Ap))
+        s = tree.add_scaled(r, -alpha, Ap)
+        As = matrix(s)
+        omega = tree.safe_divide(tree.dot(As, s), tree.squared_norm(As))
+        v = tree.apply(lambda v, p, s: v + alpha * p + omega * s, v, p, s)
+        r = tree.add_scaled(s, -omega, As)
+        rho_next, residual = tree.dot(shadow, r), tree.norm(r)
+        beta = rho_next / rho * alpha / omega
+        p = tree.apply(lambda r, p, Ap: r + beta * (p - omega * Ap), r, p, Ap)
+        best, least = tree.where(residual < least, (v, residual), (best, least))
+        return count + 1, v, r, p, rho_next, best, least
+
+    start = 0, zero, b, b, tree.dot(shadow, b), zero, tree.norm(b)
+    out = jax.lax.while_loop(unfinished, iterate, start)
+    if DEBUG: jax.debug.print("bicg {} {}", out[0]*2, out[-1]/tree.norm(b))
+    return out[-2]
+
+
+def _halpern(
+    matrix: Linear, b: Vector, v: Vector, target: Scalar, max_steps: int
+) -> tuple[Vector, Scalar]:
+    """Anchored steps v ← Jv + b, restarted as the residual falls. Returns v and its residual."""
+
+    def unfinished(carry: Any) -> Any:
+        count, *_, residual, _ = carry
+        return (count == 0) | ((count <= max_steps) & (residual > target))
+
+    def iterate(carry: Any) -> Any:
+        count, age, _, v, anchor, _, anchor_residual = carry
+        r = tree.subtract(b, matrix(v))
+        residual = tree.norm(r)
+        restart = (residual <= 0.2 * anchor_residual) | (age >= 0.36 * count)
+        age = jnp.where(restart, 0, age)
+        anchor, anchor_residual = tree.where(restart, (v, residual), (anchor, anchor_residual))
+        pull = 1 / (age + 2).astype(residual.dtype)
+        moved = tree.apply(lambda v, r, v0: (1 - pull) * (v + r) + pull * v0, v, r, anchor)
+        return count + 1, age + 1, v, moved, anchor, residual, anchor_residual
+
+    zero = jnp.zeros((), jnp.int32)
+    n, _, v, _, _, residual, _ = jax.lax.while_loop(
+        unfinished, iterate, (zero, zero, v, v, v, target, target)
+    )
+    if DEBUG: jax.debug.print("halp {} {}", n, residual/tree.norm(b))
+    return v, residual
+
+

@@ -1,0 +1,83 @@
+"""What `solve` returns or raises."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from afba_jax.base.arrays import is_concrete
+from afba_jax.base.spaces import describe
+from afba_jax.base.tree import Vector
+from afba_jax.solver.history import History
+from afba_jax.solver.status import Status
+
+
+class Solution(eqx.Module):
+    """The result of `solve`, a pytree. Under `vmap` every field gains the batch axis.
+
+    Attributes:
+        x: The output of the prox of f, so its constraints hold exactly and zeros are exact.
+        y: The dual variable, from the prox of g*; a tuple for several g, `None` without g.
+        status: How the solve ended.
+        converged: Whether `status` is `Status.converged`.
+        steps: The number of iterations taken.
+        objective: The objective at x. A constraint in g counts as met: `primal_residual` says
+            how nearly it is. NaN for an inclusion.
+        primal_residual: The norm of v + ∇l*(y) − Lx, for a v ∈ ∂g*(y).
+        dual_residual: The norm of u + ∇h(x) + L*y, for a u ∈ ∂f(x).
+        certificate: The proof behind an infeasible status.
+        history: The record that `history=True` asks for.
+        state: What `solve(..., resume=solution)` continues from.
+    """
+
+    x: Vector
+    y: Vector
+    status: Status
+    converged: Bool[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    objective: Float[Array, "*batch"]
+    primal_residual: Float[Array, "*batch"]
+    dual_residual: Float[Array, "*batch"]
+    history: History | None
+    state: Any
+
+    def __repr__(self) -> str:
+        if not (is_concrete(self) and isinstance(self.steps, jax.Array | np.ndarray)):
+            return "Solution(traced)"
+        names, counts = np.unique(np.ravel(self.status.name), return_counts=True)
+        tally = ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
+        rows = {
+            "status": tally if self.steps.ndim else self.status.name,
+            "steps": _span(self.steps, "d"),
+            "objective": _span(self.objective, ".8g"),
+            "primal residual": _span(self.primal_residual, ".2e"),
+            "dual residual": _span(self.dual_residual, ".2e"),
+            "x": f"shape {describe(self.x)}, {jax.tree.leaves(self.x)[0].dtype}",
+        }
+        return "\n".join(["Solution", *(f"  {name:<16} {text}" for name, text in rows.items())])
+
+
+class SolveError(RuntimeError):
+    """A solve failed. `solution` holds its status and last iterate."""
+
+    def __init__(self, solution: Solution):
+        super().__init__(solution)
+        self.solution = solution
+
+    def __str__(self) -> str:
+        solution = self.solution
+        return (
+            f"The solve ended with status `{solution.status}` after {solution.steps} steps, at "
+            f"primal residual {solution.primal_residual:.2e} and dual residual "
+            f"{solution.dual_residual:.2e}. {solution.status.advice} The last iterate is in this "
+            "error's `.solution`; `throw=False` returns it without raising."
+        )
+
+
+def _span(values: Any, style: str) -> str:
+    values = np.asarray(values)
+    if values.size == 0:
+        return "none"
+    return f"{values.min():{style}} to {values.max():{style}}" if values.ndim else f"{values:{style}}"
