@@ -1,9 +1,18 @@
 """Convex problems and monotone inclusions in JAX, by Asymmetric Forward-Backward-Adjoint splitting."""
 
 from afba_jax import functions, monotone, operators
+from afba_jax.methods.admm import ThreeBlockADMM
 from afba_jax.methods.afba import AFBA
 from afba_jax.methods.base import Method
+from afba_jax.methods.classical import (
+    ForwardBackward,
+    ForwardBackwardForward,
+    ProximalPoint,
+    SolodovTseng,
+)
+from afba_jax.methods.douglas_rachford import DouglasRachford
 from afba_jax.methods.fista import FISTA
+from afba_jax.methods.general import GeneralAFBA
 from afba_jax.methods.halpern import Halpern
 from afba_jax.methods.named import (
     BricenoAriasCombettes,
@@ -12,12 +21,14 @@ from afba_jax.methods.named import (
     DualCorrected,
     VuCondat,
 )
-from afba_jax.methods.admm import ThreeBlockADMM
-from afba_jax.methods.classical import ForwardBackward, ForwardBackwardForward, ProximalPoint, SolodovTseng
-from afba_jax.methods.douglas_rachford import DouglasRachford
-from afba_jax.methods.general import GeneralAFBA
 from afba_jax.methods.pd3o import PD3O, DavisYin
-from afba_jax.problems import Inclusion, Problem, ThreeBlockProblem, ThreeOperatorInclusion, quadratic_program
+from afba_jax.problems import (
+    Inclusion,
+    Problem,
+    ThreeBlockProblem,
+    ThreeOperatorInclusion,
+    quadratic_program,
+)
 from afba_jax.solver.adjoints import ImplicitAdjoint, UnrolledAdjoint
 from afba_jax.solver.history import History
 from afba_jax.solver.solution import Solution, SolveError
@@ -27,21 +38,35 @@ from afba_jax.solver.status import Status
 __all__ = [
     "AFBA",
     "FISTA",
+    "PD3O",
     "BricenoAriasCombettes",
     "ChambollePock",
+    "DavisYin",
+    "DouglasRachford",
     "DroriSabachTeboulle",
     "DualCorrected",
+    "ForwardBackward",
+    "ForwardBackwardForward",
+    "GeneralAFBA",
     "Halpern",
     "History",
     "ImplicitAdjoint",
+    "Inclusion",
     "Method",
     "Problem",
+    "ProximalPoint",
+    "SolodovTseng",
     "Solution",
     "SolveError",
     "Status",
+    "ThreeBlockADMM",
+    "ThreeBlockProblem",
+    "ThreeOperatorInclusion",
     "UnrolledAdjoint",
     "VuCondat",
     "functions",
+    "monotone",
     "operators",
-    "solve","ThreeBlockADMM","ForwardBackward","ForwardBackwardForward","ProximalPoint","SolodovTseng","DouglasRachford","GeneralAFBA","PD3O","DavisYin","Inclusion","ThreeBlockProblem","ThreeOperatorInclusion","quadratic_program","monotone",
+    "quadratic_program",
+    "solve",
 ]

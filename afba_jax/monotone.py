@@ -318,4 +318,6 @@ def as_monotone(operator: Any, name: str) -> Monotone:
 
 
 def as_cocoercive(operator: Any) -> Cocoercive | None:
-    return operator if operator is None or isinstance(operator, Cocoercive) else Cocoercive(operator)
+    return (
+        operator if operator is None or isinstance(operator, Cocoercive) else Cocoercive(operator)
+    )

@@ -68,7 +68,11 @@ def least_absolute_deviations(data=1.0, cost=1.0):
 
 def trend_filtering(data=1.0, cost=1.0):
     t = np.linspace(0, 1, 120)
-    b = np.abs(3 * t - 1) - 2 * np.maximum(t - 0.7, 0) + 0.1 * np.random.default_rng(0).normal(size=120)
+    b = (
+        np.abs(3 * t - 1)
+        - 2 * np.maximum(t - 0.7, 0)
+        + 0.1 * np.random.default_rng(0).normal(size=120)
+    )
     D = scipy.sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], shape=(118, 120))
     problem = afba.Problem(f=fn.SquaredL2(cost, data * b), g=fn.L1(3 * data * cost), L=D)
     x = cp.Variable(120)

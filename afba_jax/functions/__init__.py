@@ -4,12 +4,77 @@ from afba_jax.functions.base import Function
 from afba_jax.functions.calculus import MoreauEnvelope
 from afba_jax.functions.custom import Proximable, Smooth
 from afba_jax.functions.groups import L2, L21, SparseGroup, total_variation
-from afba_jax.functions.losses import Hinge, LogBarrier, Logistic, NegativeEntropy, Poisson, SoftmaxCrossEntropy, SquaredHinge
+from afba_jax.functions.losses import (
+    Hinge,
+    LogBarrier,
+    Logistic,
+    NegativeEntropy,
+    Poisson,
+    SoftmaxCrossEntropy,
+    SquaredHinge,
+)
 from afba_jax.functions.penalties import L1, Huber, PositivePart, Quantile, SquaredL2
 from afba_jax.functions.quadratics import LeastSquares, Linear, Quadratic, Zero
-from afba_jax.functions.sets import AffineSet, Box, BoxSection, Halfspace, Hyperplane, L2Ball, LInfBall, NonNegative, Point, Slab
+from afba_jax.functions.sets import (
+    AffineSet,
+    Box,
+    BoxSection,
+    Halfspace,
+    Hyperplane,
+    L2Ball,
+    LInfBall,
+    NonNegative,
+    Point,
+    Slab,
+)
 from afba_jax.functions.simplex import L1Ball, LInf, Max, Simplex
 from afba_jax.functions.spectral import NegativeLogDet, Nuclear, NuclearBall, Spectral
 from afba_jax.functions.sums import AddQuadratic, ElasticNet, SeparableSum
 
-__all__ = ['Function', 'MoreauEnvelope', 'Proximable', 'Smooth', 'L2', 'L21', 'SparseGroup', 'total_variation', 'Hinge', 'LogBarrier', 'Logistic', 'NegativeEntropy', 'Poisson', 'SoftmaxCrossEntropy', 'SquaredHinge', 'L1', 'Huber', 'PositivePart', 'Quantile', 'SquaredL2', 'LeastSquares', 'Linear', 'Quadratic', 'Zero', 'AffineSet', 'Box', 'BoxSection', 'Halfspace', 'Hyperplane', 'L2Ball', 'LInfBall', 'NonNegative', 'Point', 'Slab', 'L1Ball', 'LInf', 'Max', 'Simplex', 'NegativeLogDet', 'Nuclear', 'NuclearBall', 'Spectral', 'AddQuadratic', 'ElasticNet', 'SeparableSum']
+__all__ = [
+    "L1",
+    "L2",
+    "L21",
+    "AddQuadratic",
+    "AffineSet",
+    "Box",
+    "BoxSection",
+    "ElasticNet",
+    "Function",
+    "Halfspace",
+    "Hinge",
+    "Huber",
+    "Hyperplane",
+    "L1Ball",
+    "L2Ball",
+    "LInf",
+    "LInfBall",
+    "LeastSquares",
+    "Linear",
+    "LogBarrier",
+    "Logistic",
+    "Max",
+    "MoreauEnvelope",
+    "NegativeEntropy",
+    "NegativeLogDet",
+    "NonNegative",
+    "Nuclear",
+    "NuclearBall",
+    "Point",
+    "Poisson",
+    "PositivePart",
+    "Proximable",
+    "Quadratic",
+    "Quantile",
+    "SeparableSum",
+    "Simplex",
+    "Slab",
+    "Smooth",
+    "SoftmaxCrossEntropy",
+    "SparseGroup",
+    "Spectral",
+    "SquaredHinge",
+    "SquaredL2",
+    "Zero",
+    "total_variation",
+]

@@ -214,14 +214,18 @@ class MoreauEnvelope(Derived):
 
     def _value(self, x: Vector) -> Scalar:
         nearest = self.function.prox(x, self.width)
-        return self.function(nearest) + tree.squared_norm(tree.subtract(x, nearest)) / (2 * self.width)
+        return self.function(nearest) + tree.squared_norm(tree.subtract(x, nearest)) / (
+            2 * self.width
+        )
 
     def _grad(self, x: Vector) -> Vector:
         return self.function.conjugate_prox(tree.divide(x, self.width), 1 / self.width)
 
     def _prox(self, x: Vector, step: Scale) -> Vector:
         nearest = self.function.prox(x, tree.add(step, self.width))
-        return tree.apply(lambda x, p, s: p + self.width / (s + self.width) * (x - p), x, nearest, step)
+        return tree.apply(
+            lambda x, p, s: p + self.width / (s + self.width) * (x - p), x, nearest, step
+        )
 
     def conjugate_value(self, y: Vector) -> Scalar:
         return self.function.conjugate_value(y) + self.width * tree.squared_norm(y) / 2

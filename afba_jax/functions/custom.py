@@ -20,7 +20,9 @@ class _Given(Function):
     def _value(self, x: Vector) -> Scalar:
         value = jnp.asarray(self.fun(x))
         if value.shape != () or jnp.iscomplexobj(value):
-            raise ValueError(f"`fun` must return a real scalar, but gave shape {value.shape}. Sum it.")
+            raise ValueError(
+                f"`fun` must return a real scalar, but gave shape {value.shape}. Sum it."
+            )
         return value * 1.0
 
     def bind(self, space: Space) -> Function:

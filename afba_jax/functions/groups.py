@@ -87,7 +87,10 @@ class L21(L2):
             groups = np.asarray(groups) if is_concrete(groups) else np.zeros(0, float)
             if axis is not None or groups.dtype.kind not in "iu" or np.any(groups < 0):
                 raise ValueError("`groups` must be concrete integers from 0, and excludes `axis`.")
-            self.groups, self.count = jnp.asarray(groups, jnp.int32), int(groups.max(initial=-1)) + 1
+            self.groups, self.count = (
+                jnp.asarray(groups, jnp.int32),
+                int(groups.max(initial=-1)) + 1,
+            )
 
     @property
     def domain(self) -> Space | None:

@@ -66,7 +66,9 @@ class SquaredHinge(_Labelled):
 
     def conjugate_value(self, y: Vector) -> Scalar:
         inside = self._map(lambda v, labels, weight: labels * v <= slack(y) * weight, y)
-        value = self._sum(lambda y, t, weight: y / t + tree.safe_divide((y / t) ** 2, 4 * weight), y)
+        value = self._sum(
+            lambda y, t, weight: y / t + tree.safe_divide((y / t) ** 2, 4 * weight), y
+        )
         return indicator(inside, y) + value
 
     def smoothness(self) -> Scalar:
@@ -91,14 +93,19 @@ class Logistic(_Labelled):
         def each(x: Any, step: Any, labels: Any, weight: Any) -> Any:
             margin, pull = labels * x, step * weight * labels**2
             upper = jnp.minimum(margin + pull, jnp.maximum(margin, 0) + jnp.log1p(pull) + 1)
-            return increasing_root(lambda z: z - margin - pull * jax.nn.sigmoid(-z), margin, upper) / labels
+            return (
+                increasing_root(lambda z: z - margin - pull * jax.nn.sigmoid(-z), margin, upper)
+                / labels
+            )
 
         return self._map(each, x, step)
 
     def conjugate_value(self, y: Vector) -> Scalar:
         shares = self._map(lambda y, labels, weight: tree.safe_divide(-y / labels, weight), y)
         inside = jax.tree.map(lambda p: abs(p - 0.5) <= 0.5 + slack(y), shares)
-        entropy = self._sum(lambda p, _, w: w * (p * safe_log(p) + (1 - p) * safe_log(1 - p)), shares)
+        entropy = self._sum(
+            lambda p, _, w: w * (p * safe_log(p) + (1 - p) * safe_log(1 - p)), shares
+        )
         return indicator(inside, y) + entropy
 
     def smoothness(self) -> Scalar:
@@ -125,7 +132,9 @@ class SoftmaxCrossEntropy(Function):
 
     def violations(self) -> dict[str, Any]:
         message = "`targets` must sum to 1 along `axis`. Use `jax.nn.one_hot` for class numbers."
-        return nonnegative(weight=self.weight) | {message: abs(self.targets.sum(self.axis) - 1) > 1e-3}
+        return nonnegative(weight=self.weight) | {
+            message: abs(self.targets.sum(self.axis) - 1) > 1e-3
+        }
 
     @property
     def domain(self) -> Space:
@@ -194,7 +203,9 @@ class Poisson(_OnOrthant):
 
     def conjugate_value(self, y: Vector) -> Scalar:
         inside = self._map(lambda y, counts, w: (y < w) | ((y == w) & (counts * w == 0)), y)
-        return indicator(inside, y) + self._sum(lambda y, b, w: w * b * (safe_log(w) - safe_log(w - y)), y)
+        return indicator(inside, y) + self._sum(
+            lambda y, b, w: w * b * (safe_log(w) - safe_log(w - y)), y
+        )
 
     def conjugate_prox(self, y: Vector, step: Scale) -> Vector:
         return self._map(lambda y, s, b, w: w - positive_root(w - y, s * w * b), y, step)
@@ -239,7 +250,9 @@ class LogBarrier(_OnOrthant):
         return self._map(lambda x, step, weight: positive_root(x, step * weight), x, step)
 
     def conjugate_value(self, y: Vector) -> Scalar:
-        return self(tree.negate(y)) + self._sum(lambda y, w: jnp.full_like(y, w * (safe_log(w) - 1)), y)
+        return self(tree.negate(y)) + self._sum(
+            lambda y, w: jnp.full_like(y, w * (safe_log(w) - 1)), y
+        )
 
     def conjugate_prox(self, y: Vector, step: Scale) -> Vector:
         return tree.negate(self.prox(tree.negate(y), step))

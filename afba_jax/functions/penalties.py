@@ -138,7 +138,9 @@ class Huber(Weighted):
 
     def conjugate_value(self, y: Vector) -> Scalar:
         inside = self._map(lambda v, delta, weight: abs(v) <= delta * weight * (1 + slack(y)), y)
-        return indicator(inside, y) + self._sum(lambda y, _, w: tree.safe_divide(square(y), 2 * w), y)
+        return indicator(inside, y) + self._sum(
+            lambda y, _, w: tree.safe_divide(square(y), 2 * w), y
+        )
 
     def conjugate_prox(self, y: Vector, step: Scale) -> Vector:
         return self._map(lambda y, s, delta, w: w * clip_magnitude(y / (w + s), delta), y, step)
@@ -159,7 +161,9 @@ class TwoSlopes(Weighted):
         return self._map(lambda x, step, *given: formula(x, step, *self._shape(*given)), x, step)
 
     def _value(self, x: Vector) -> Scalar:
-        return tree.total(self._with_shape(lambda x, _, k, a, b: jnp.where(x < k, a, b) * (x - k), x))
+        return tree.total(
+            self._with_shape(lambda x, _, k, a, b: jnp.where(x < k, a, b) * (x - k), x)
+        )
 
     def _prox(self, x: Vector, step: Scale) -> Vector:
         def each(x: Any, step: Any, kink: Any, left: Any, right: Any) -> Any:
@@ -168,7 +172,9 @@ class TwoSlopes(Weighted):
         return self._with_shape(each, x, step)
 
     def conjugate_value(self, y: Vector) -> Scalar:
-        inside = self._with_shape(lambda v, _, k, a, b: abs(v - clip(v, a, b)) <= slack(y) * (b - a), y)
+        inside = self._with_shape(
+            lambda v, _, k, a, b: abs(v - clip(v, a, b)) <= slack(y) * (b - a), y
+        )
         return indicator(inside, y) + tree.total(self._with_shape(lambda y, _, k, a, b: k * y, y))
 
     def conjugate_prox(self, y: Vector, step: Scale) -> Vector:

@@ -87,7 +87,9 @@ class Quadratic(Function):
     def __init__(self, P: Any, q: Any = None):
         self.P, self.q = as_operator(P, name="P"), as_vector(q, "q")
         if self.P.domain is not None:
-            require_same_shapes(self.P.codomain, self.P.domain, "The output of `P`, which is square,")
+            require_same_shapes(
+                self.P.codomain, self.P.domain, "The output of `P`, which is square,"
+            )
             self._require_fit(self.P.domain)
             require_semidefinite(self.P)
 

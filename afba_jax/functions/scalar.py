@@ -78,7 +78,14 @@ def increasing_root(function: Callable[[Array], Array], lower: Array, upper: Arr
         trusted = (x - step >= lower) & (x - step <= upper) & (jnp.abs(step) <= jnp.abs(last) / 2)
         step = jnp.where(trusted, step, x - (lower + upper) / 2)
         done |= ~(jnp.abs(step) > 4 * eps * jnp.abs(x)) | (trusted & (jnp.abs(step) < eps * tiny))
-        return count + 1, jnp.where(done, x, x - step), lower, upper, jnp.where(trusted, step, upper - lower), done
+        return (
+            count + 1,
+            jnp.where(done, x, x - step),
+            lower,
+            upper,
+            jnp.where(trusted, step, upper - lower),
+            done,
+        )
 
     tiny = jnp.minimum(upper - lower, 1)
     start = 0, (lower + upper) / 2, lower, upper, upper - lower, jnp.zeros(lower.shape, bool)

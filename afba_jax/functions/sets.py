@@ -11,7 +11,14 @@ from afba_jax.base.arrays import as_real, as_scalar, as_vector
 from afba_jax.base.linear import solve_definite
 from afba_jax.base.spaces import Space, require_same_shapes, space_of
 from afba_jax.base.tree import Scalar, Scale, Vector
-from afba_jax.functions.base import Entrywise, Indicator, indicator, nonnegative, require_real, slack
+from afba_jax.functions.base import (
+    Entrywise,
+    Indicator,
+    indicator,
+    nonnegative,
+    require_real,
+    slack,
+)
 from afba_jax.functions.scalar import ball_factor, clip, clip_magnitude, increasing_root, magnitude
 from afba_jax.functions.simplex import Ball, Bounded
 from afba_jax.operators import Operator, as_operator
@@ -39,7 +46,9 @@ class Box(Entrywise, Indicator):
     def _project(self, x: Vector) -> Vector:
         require_real(x, self)
         # A NaN bound would fail both comparisons and so pass for no bound.
-        return self._map(lambda x, a, b: jnp.where(jnp.isnan(a) | jnp.isnan(b), jnp.nan, clip(x, a, b)), x)
+        return self._map(
+            lambda x, a, b: jnp.where(jnp.isnan(a) | jnp.isnan(b), jnp.nan, clip(x, a, b)), x
+        )
 
     def conjugate_value(self, y: Vector) -> Scalar:
         allowed, value = self.domain_support(y)
@@ -54,7 +63,9 @@ class Box(Entrywise, Indicator):
         return self._map(each, y, step)
 
     def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
-        free = self._map(lambda d, a, b: jnp.where(jnp.isinf(jnp.where(d > 0, b, a)), d, 0), direction)
+        free = self._map(
+            lambda d, a, b: jnp.where(jnp.isinf(jnp.where(d > 0, b, a)), d, 0), direction
+        )
         return free, jnp.asarray(0.0)
 
     def domain_support(self, direction: Vector) -> tuple[Vector, Scalar]:
@@ -171,7 +182,9 @@ class Slab(Indicator):
         target = clip(level, *self._bounds)
         moved = tree.add_scaled(x, (target - level) / squared, self.normal)
         # Once more, for the rounding of a long move.
-        return tree.add_scaled(moved, (target - tree.dot(self.normal, moved)) / squared, self.normal)
+        return tree.add_scaled(
+            moved, (target - tree.dot(self.normal, moved)) / squared, self.normal
+        )
 
     def domain_support(self, direction: Vector) -> tuple[Vector, Scalar]:
         multiple = tree.dot(self.normal, direction) / tree.squared_norm(self.normal)
@@ -310,7 +323,9 @@ def _finite(bound: Any) -> Array:
 
 def _crossed(lower: Scale, upper: Scale) -> dict[str, Any]:
     try:
-        crossed = tree.combine(lambda a, b: (a > b) | (a == jnp.inf) | (b == -jnp.inf), lower, upper)
+        crossed = tree.combine(
+            lambda a, b: (a > b) | (a == jnp.inf) | (b == -jnp.inf), lower, upper
+        )
     except (TypeError, ValueError) as error:
         raise ValueError("`lower` and `upper` have different shapes. Make them match.") from error
     return {"`lower` exceeds `upper`, so the set is empty. Swap or widen the bounds.": crossed}

@@ -65,7 +65,9 @@ class L1Ball(Ball):
     def _project(self, x: Vector) -> Vector:
         sizes = jax.tree.map(magnitude, x)
         shrunk = _onto_simplex(sizes, self.radius)
-        surface = jax.tree.map(lambda x, size, new: tree.safe_divide(x, size) * new, x, sizes, shrunk)
+        surface = jax.tree.map(
+            lambda x, size, new: tree.safe_divide(x, size) * new, x, sizes, shrunk
+        )
         return tree.where(tree.total(sizes) < self.radius, x, surface)
 
     def conjugate_value(self, y: Vector) -> Scalar:

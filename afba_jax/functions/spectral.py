@@ -146,7 +146,9 @@ def _spectral_prox_jvp(primals: Any, tangents: Any, *, symmetric: bool) -> tuple
     u, s, vh = _decompose(x, symmetric)
     left, right = product(jnp.conj(u.T), dx), product(dx, jnp.conj(vh.T))
     core = product(jnp.conj(u.T), right)
-    p, dp = directional(lambda a: a[0].prox(*a[1:]), (function, s, step), (d_function, jnp.diag(core).real, d_step))
+    p, dp = directional(
+        lambda a: a[0].prox(*a[1:]), (function, s, step), (d_function, jnp.diag(core).real, d_step)
+    )
     jacobian = jax.jacfwd(lambda s: function.prox(s, step))(s)
     own, tie = jnp.diag(jacobian), jnp.finfo(s.dtype).eps ** 0.7 * tree.largest(s)
 
@@ -159,5 +161,7 @@ def _spectral_prox_jvp(primals: Any, tangents: Any, *, symmetric: bool) -> tuple
     if not symmetric:
         middle += quotient(p[:, None] + p, s[:, None] + s, own[:, None]) * (core - _hermitian(core))
         ratio = quotient(p, s, own)
-        rest = product((right - product(u, core)) * ratio, vh) + product(u * ratio, left - product(core, vh))
+        rest = product((right - product(u, core)) * ratio, vh) + product(
+            u * ratio, left - product(core, vh)
+        )
     return product(u * p, vh), product(product(u, middle), vh) + rest

@@ -94,7 +94,9 @@ class AddQuadratic(_Perturbed):
     def __init__(self, function: Function, weight: Any = 1.0, center: Any = None):
         self.function, self.term = function, SquaredL2(weight, center)
         if not _is_uniform(self.term, function):
-            raise ValueError(f"`weight` must be a scalar: {type(function).__name__} couples entries.")
+            raise ValueError(
+                f"`weight` must be a scalar: {type(function).__name__} couples entries."
+            )
 
     def _prox(self, x: Vector, step: Scale) -> Vector:
         shorter = tree.combine(lambda step, w: step / (1 + step * w), step, self.term.weight)

@@ -71,12 +71,18 @@ class ThreeBlockADMM(Method):
 
     def start(self, problem: ThreeBlockProblem, x: Vector, y: Vector, geometry: Geometry) -> Any:
         if not isinstance(problem, ThreeBlockProblem):
-            raise TypeError("ThreeBlockADMM solves a `ThreeBlockProblem`. Leave `method` out instead.")
+            raise TypeError(
+                "ThreeBlockADMM solves a `ThreeBlockProblem`. Leave `method` out instead."
+            )
         gamma = self.gamma
         if gamma is None:
             gamma = geometry.balance / jnp.where(geometry.norm > 0, geometry.norm, 1)
             if self._has_first(problem):
-                limit = 0.95 * self._largest_load(problem) / _dual_curvature(problem, x, y, eigenvalue_bound)
+                limit = (
+                    0.95
+                    * self._largest_load(problem)
+                    / _dual_curvature(problem, x, y, eigenvalue_bound)
+                )
                 gamma = jnp.where((limit > 0) & jnp.isfinite(limit), limit, gamma)
         gamma = jnp.asarray(gamma, geometry.norm.dtype)
         blocks = zip(problem.fs, problem.Ls, x, self._penalties(problem, gamma), strict=True)
@@ -92,7 +98,9 @@ class ThreeBlockADMM(Method):
 
         def multiplier(images: list[Vector]) -> Vector:
             """ȳ + γ(Σ images − b)."""
-            return tree.apply(lambda y, b, *parts: y + gamma * (sum(parts) - b), y_bar, problem.b, *images)
+            return tree.apply(
+                lambda y, b, *parts: y + gamma * (sum(parts) - b), y_bar, problem.b, *images
+            )
 
         for i, (f, L) in enumerate(zip(problem.fs, problem.Ls, strict=True)):
             # Only the last block sees this step's values, so the first two can run in parallel.
@@ -122,10 +130,14 @@ class ThreeBlockADMM(Method):
         return len(problem.fs) != 2 or self.alternating
 
     def _penalties(self, problem: ThreeBlockProblem, gamma: Scalar) -> list[Scalar | None]:
-        return [None if i == 0 and self._has_first(problem) else gamma for i in range(len(problem.fs))]
+        return [
+            None if i == 0 and self._has_first(problem) else gamma for i in range(len(problem.fs))
+        ]
 
     def _theta(self, problem: ThreeBlockProblem) -> Any:
-        return (_WIDEST_THETA if len(problem.fs) == 3 else 2.0) if self.theta is None else self.theta
+        return (
+            (_WIDEST_THETA if len(problem.fs) == 3 else 2.0) if self.theta is None else self.theta
+        )
 
     def _largest_load(self, problem: ThreeBlockProblem) -> Scalar:
         theta = self._theta(problem)

@@ -109,7 +109,9 @@ class AFBA(Anchorable):
     def nonexpansive(self) -> "AFBA":
         return self.replace(relaxation=None, alpha=None)
 
-    def start(self, problem: AbstractProblem, x: Vector, y: Vector, geometry: Geometry) -> AFBAState:
+    def start(
+        self, problem: AbstractProblem, x: Vector, y: Vector, geometry: Geometry
+    ) -> AFBAState:
         for name, step, variable in (("`gamma1`", self.gamma1, x), ("`gamma2`", self.gamma2, y)):
             if step is not None and variable is not None:
                 require_broadcasts(step, variable, name)
@@ -196,7 +198,11 @@ class AFBA(Anchorable):
 
             factors = largest_factor(converges, alphas)
             # Without any limit, or with none valid (which `conditions` reports), keep the units.
-            factors = jnp.where((factors > 0) & (factors < 2.0**39), factors, longest * (factors > 0) + (not longest))
+            factors = jnp.where(
+                (factors > 0) & (factors < 2.0**39),
+                factors,
+                longest * (factors > 0) + (not longest),
+            )
             best = jnp.argmax(alphas * factors)
             scaled = tree.multiply(factors[best], steps)
             steps = Steps(*(s if g is None else g for g, s in zip(given, scaled, strict=True)))

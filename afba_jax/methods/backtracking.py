@@ -35,7 +35,9 @@ class Backtracking(Method):
         beta, guess = state.geometry.smoothness, 1 / tree.largest(state.steps.primal)
         # The secant of an exponential can be absurdly steep, so rise by bounded factors.
         ceiling = 16 * jnp.where(beta > 0, beta, guess)
-        raised = jnp.where(jnp.isfinite(secant), jnp.clip(1.5 * secant, 1.5 * beta, ceiling), ceiling / 8)
+        raised = jnp.where(
+            jnp.isfinite(secant), jnp.clip(1.5 * secant, 1.5 * beta, ceiling), ceiling / 8
+        )
         return self._retuned_where(too_far, problem, state, raised, moved)
 
     def probe(self, problem: AbstractProblem, state: Any) -> Probe:
@@ -45,7 +47,13 @@ class Backtracking(Method):
         finite = jnp.isfinite(tree.norm(problem.forward(state.x)))
         overflow = finite & ~jnp.isfinite(tree.norm(gradient))
         large = jnp.finfo(tree.real_dtype(gradient)).max ** 0.3
-        return probe._replace(stationarity=(subgradient, tree.where(overflow, tree.add(tree.zeros_like(gradient), large), gradient), adjoint))
+        return probe._replace(
+            stationarity=(
+                subgradient,
+                tree.where(overflow, tree.add(tree.zeros_like(gradient), large), gradient),
+                adjoint,
+            )
+        )
 
     def review(self, problem: AbstractProblem, state: Any, probe: Probe, clock: Count) -> Any:
         too_far, secant = _overshoots(problem, state, probe.x)
@@ -81,6 +89,8 @@ def _overshoots(problem: AbstractProblem, state: Any, x: Vector) -> tuple[Flag, 
     rounding = 16 * jnp.finfo(beta.dtype).eps * (beta * tree.norm(x) + tree.norm(gradient))
     change = jnp.maximum(tree.norm(d_gradient) - rounding, 0)
     # ‖Δ∇h‖² / ⟨Δ∇h, Δx⟩ is the cocoercivity that the convergence proofs use.
-    secant = change * tree.safe_divide(change, jnp.abs(tree.dot(d_gradient, dx)) + rounding * distance)
+    secant = change * tree.safe_divide(
+        change, jnp.abs(tree.dot(d_gradient, dx)) + rounding * distance
+    )
     # A failure elsewhere, which makes x itself non-finite, is for the driver to report.
     return ~(secant <= beta) & jnp.isfinite(distance), secant

@@ -71,7 +71,9 @@ def _landmarks(function: Function | None, like: Vector, metric: Scale) -> tuple[
         point = function.prox(start, _LONG_STEP)
         held = jax.tree.map(lambda a: jnp.where(jnp.abs(a) < _FAR * 1e-3, a, 0), point)
         # A quadratic leaves a trace of the start, which is no landmark.
-        return jnp.where(tree.largest(held) > 1e2 * _FAR / _LONG_STEP, tree.weighted_norm(held, metric), 0)
+        return jnp.where(
+            tree.largest(held) > 1e2 * _FAR / _LONG_STEP, tree.weighted_norm(held, metric), 0
+        )
 
     signs = jax.tree.map(lambda a: jnp.sign(a.real).astype(a.dtype), tree.noise_like(like))
     distances = jnp.array([0, _FAR], tree.real_dtype(like))

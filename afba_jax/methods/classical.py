@@ -49,7 +49,9 @@ class ProximalPoint(ForwardBackward):
     def _require_fit(self, splitting: Splitting) -> None:
         super()._require_fit(splitting)
         if not splitting.problem.is_smooth_free:
-            raise TypeError("ProximalPoint allows neither `C` nor `h`. Use `afba.ForwardBackward()`.")
+            raise TypeError(
+                "ProximalPoint allows neither `C` nor `h`. Use `afba.ForwardBackward()`."
+            )
 
 
 class SolodovTseng(GeneralAFBA):
@@ -63,7 +65,9 @@ class SolodovTseng(GeneralAFBA):
         [1.0, 2.0]
     """
 
-    def __init__(self, S: Any = None, relaxation: Any = 1.0, *, gamma: Any = 1.0, check: bool = True):
+    def __init__(
+        self, S: Any = None, relaxation: Any = 1.0, *, gamma: Any = 1.0, check: bool = True
+    ):
         super().__init__(S=S, relaxation=relaxation, gamma=gamma, check=check)
 
 

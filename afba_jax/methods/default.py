@@ -5,9 +5,9 @@ from typing import Any
 from afba_jax.functions import SquaredL2
 from afba_jax.methods.afba import AFBA
 from afba_jax.methods.backtracking import Backtracking
-from afba_jax.methods.foreign import Foreign
 from afba_jax.methods.base import Method
 from afba_jax.methods.fista import FISTA
+from afba_jax.methods.foreign import Foreign
 from afba_jax.methods.general import GeneralAFBA
 from afba_jax.methods.halpern import Halpern
 from afba_jax.methods.lifted import Lifted

@@ -59,7 +59,9 @@ class DouglasRachford(Anchorable):
     ):
         self.theta = None if theta is None else as_scalar(theta, "theta")
         self.gamma = None if gamma is None else as_scalar(gamma, "gamma")
-        self.relaxation = None if relaxation is None else schedule.as_schedule(relaxation, "relaxation")
+        self.relaxation = (
+            None if relaxation is None else schedule.as_schedule(relaxation, "relaxation")
+        )
         self.check, self.reflected = check, False
 
     def violations(self) -> dict[str, Any]:
@@ -82,7 +84,9 @@ class DouglasRachford(Anchorable):
         longest = schedule.extremes(rho, dtype)[1]
         gamma = self.gamma
         if gamma is None:
-            limit = tree.safe_divide(0.95 * _largest_load(theta, longest), geometry.smoothness, jnp.inf)
+            limit = tree.safe_divide(
+                0.95 * _largest_load(theta, longest), geometry.smoothness, jnp.inf
+            )
             gamma = jnp.minimum(1 / geometry.balance, jnp.where(limit > 0, limit, jnp.inf))
         gamma = jnp.asarray(gamma, dtype)
         count = jnp.zeros((), jnp.int32)

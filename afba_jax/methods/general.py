@@ -109,7 +109,9 @@ class GeneralAFBA(Anchorable):
     @property
     def _is_scalar(self) -> bool:
         """Whether H = I/γ and S = I."""
-        return all(term is None for term in (self.P, self.K, self.S, self.S_inverse, self.resolvent))
+        return all(
+            term is None for term in (self.P, self.K, self.S, self.S_inverse, self.resolvent)
+        )
 
     def nonexpansive(self) -> "GeneralAFBA":
         if not self._is_scalar:
@@ -191,7 +193,9 @@ class GeneralAFBA(Anchorable):
             load = load_estimate(problem, state.x, state.steps)
             p = jnp.maximum(load.p, load.q)
             numbers = {"relaxation": greatest, "gamma": gamma, "p": p}
-            numbers["largest"] = 2 * jnp.maximum(2 - greatest, 0) * tree.safe_divide(gamma, p, jnp.inf)
+            numbers["largest"] = (
+                2 * jnp.maximum(2 - greatest, 0) * tree.safe_divide(gamma, p, jnp.inf)
+            )
             message = (
                 f"{type(self).__name__} converges if 0 < λ < 2 − γ/(2β), which needs γ < 4β. Here "
                 "`relaxation` λ = {relaxation:.4g}, `gamma` γ = {gamma:.4g} and γ/β = {p:.4g}. At "
@@ -222,7 +226,9 @@ class GeneralAFBA(Anchorable):
             return jax.tree.map(jnp.conj, jax.grad(energy)(v))
 
         top = jnp.abs(eigenvalue_estimate(product, space_of(z)))
-        shifted = eigenvalue_estimate(lambda v: tree.add_scaled(tree.negate(product(v)), top, v), space_of(z))
+        shifted = eigenvalue_estimate(
+            lambda v: tree.add_scaled(tree.negate(product(v)), top, v), space_of(z)
+        )
         lowest = top - shifted
         holds = in_range & (lowest > -(jnp.finfo(top.dtype).eps ** 0.5) * top)
         message = (

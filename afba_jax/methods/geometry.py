@@ -50,7 +50,9 @@ class Geometry(NamedTuple):
         def dual(row: Any) -> Any:
             return invert(norm * row / balance + smooth * self.dual_smoothness, 1 / balance)
 
-        return Steps(tree.combine(primal, self.columns, self.curvatures), jax.tree.map(dual, self.rows))
+        return Steps(
+            tree.combine(primal, self.columns, self.curvatures), jax.tree.map(dual, self.rows)
+        )
 
 
 def measure(problem: AbstractProblem, x: Vector, y: Vector, precondition: bool = False) -> Geometry:
@@ -68,7 +70,13 @@ def measure(problem: AbstractProblem, x: Vector, y: Vector, precondition: bool =
         smoothness = local_smoothness(problem, x, curvatures)
     balance = initial_balance(problem, x, y, norm, smoothness, columns, rows, curvatures)
     geometry = Geometry(
-        norm, smoothness, problem.dual_smoothness(), balance, columns, rows, curvatures  # pyright: ignore
+        norm,
+        smoothness,
+        problem.dual_smoothness(),
+        balance,
+        columns,
+        rows,
+        curvatures,  # pyright: ignore
     )
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, tree.real_dtype(x)), geometry)
 
@@ -82,5 +90,7 @@ def local_smoothness(
     """The largest eigenvalue of D^(−½) ∇²h(x) D^(−½), or 0 where there is no finite one."""
     _, hessian = jax.linearize(problem.cocoercive, x)
     root = jax.tree.map(lambda curvature: tree.safe_divide(1, jnp.sqrt(curvature)), curvatures)
-    largest = eigenvalue(lambda v: tree.multiply(root, hessian(tree.multiply(root, v))), space_of(x))
+    largest = eigenvalue(
+        lambda v: tree.multiply(root, hessian(tree.multiply(root, v))), space_of(x)
+    )
     return jnp.where(jnp.isfinite(largest), jnp.abs(largest), 0)

@@ -46,7 +46,9 @@ class Lifted(Anchorable):
     def step(self, problem: Problem, state: LiftedState) -> LiftedState:
         probe = self.probe(problem, state)
         landed = probe.x, probe.y, _average(state, probe)
-        x, y, w = tree.apply(lambda z_bar, z: 2 * z_bar - z, landed, (state.x, state.y, state.memory))
+        x, y, w = tree.apply(
+            lambda z_bar, z: 2 * z_bar - z, landed, (state.x, state.y, state.memory)
+        )
         return state.replace(x=x, y=y, memory=w)
 
     def probe(self, problem: Problem, state: LiftedState) -> Probe:
@@ -73,5 +75,8 @@ def _average(state: LiftedState, probe: Probe) -> Vector:
         return None
     sigma = state.sigma
     return tree.apply(
-        lambda w, x_bar, x: (w + sigma * (2 * x_bar - x)) / (1 + sigma), state.memory, probe.x, state.x
+        lambda w, x_bar, x: (w + sigma * (2 * x_bar - x)) / (1 + sigma),
+        state.memory,
+        probe.x,
+        state.x,
     )

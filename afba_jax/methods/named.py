@@ -19,7 +19,9 @@ class VuCondat(AFBA):
         [2.0]
     """
 
-    def __init__(self, gamma1: Any = None, gamma2: Any = None, relaxation: Any = 1.0, **options: Any):
+    def __init__(
+        self, gamma1: Any = None, gamma2: Any = None, relaxation: Any = 1.0, **options: Any
+    ):
         super().__init__(2, 0, gamma1, gamma2, relaxation, **options)
 
 

@@ -49,7 +49,9 @@ class PD3O(Anchorable):
 
     def violations(self) -> dict[str, Any]:
         given = [step for step in (self.gamma1, self.gamma2) if step is not None]
-        return {"Steps must be positive. Leave them out for automatic ones.": [s <= 0 for s in given]}
+        return {
+            "Steps must be positive. Leave them out for automatic ones.": [s <= 0 for s in given]
+        }
 
     @property
     def chooses_steps(self) -> bool:
@@ -76,7 +78,9 @@ class PD3O(Anchorable):
         adjoint_y_bar = problem.couple_adjoint(y_bar)
         landed = y_bar, (tree.add_scaled(d, -gamma1, adjoint_y_bar), adjoint_y_bar)
         relaxation = schedule.value_at(self.relaxation, state.count, gamma1.dtype)
-        y, memory = tree.apply(lambda z, z_bar: z + relaxation * (z_bar - z), (y, state.memory), landed)
+        y, memory = tree.apply(
+            lambda z, z_bar: z + relaxation * (z_bar - z), (y, state.memory), landed
+        )
         return state.replace(x=x, y=y, memory=memory, count=state.count + 1)
 
     def _steps(self, geometry: Geometry) -> tuple[Scalar, Scalar]:
@@ -84,7 +88,9 @@ class PD3O(Anchorable):
         gamma1, gamma2 = self.gamma1, self.gamma2
         if gamma1 is None:
             spare = 1 if gamma2 is None else 0.99 - gamma2 * geometry.dual_smoothness / room
-            coupled = geometry.balance * N if gamma2 is None else gamma2 * N**2 / jnp.maximum(spare, 1e-3)
+            coupled = (
+                geometry.balance * N if gamma2 is None else gamma2 * N**2 / jnp.maximum(spare, 1e-3)
+            )
             gamma1 = 1 / jnp.maximum(coupled, geometry.smoothness / (0.9 * room))
         if gamma2 is None:
             gamma2 = 0.99 / (gamma1 * N**2 + geometry.dual_smoothness / room)
@@ -105,7 +111,11 @@ class PD3O(Anchorable):
         factor = tree.safe_divide(room, p, jnp.inf)
         if self.gamma2 is not None:
             factor = jnp.minimum(factor, tree.safe_divide(1 - q / room, t, jnp.inf))
-        numbers = load._asdict() | {"relaxation": greatest, "gamma": gamma1, "largest": factor * gamma1}
+        numbers = load._asdict() | {
+            "relaxation": greatest,
+            "gamma": gamma1,
+            "largest": factor * gamma1,
+        }
         message = (
             f"{type(self).__name__} converges if 0 < λ < 2 − p/2 and t + q/(4 − 2λ) ≤ 1. Here "
             "`relaxation` λ = {relaxation:.4g}, p = γ₁β_h = {p:.4g}, t = γ₁γ₂‖L‖² = {t:.4g} and "

@@ -1,5 +1,6 @@
 """Chambolle and Pock's accelerated steps for a strongly convex f."""
 
+import os
 from typing import Any
 
 import jax
@@ -14,7 +15,6 @@ from afba_jax.methods.halpern import Halpern, HalpernState, anchored, residual_n
 from afba_jax.methods.lifted import Lifted
 from afba_jax.problems import Probe, Problem, Steps
 
-import os
 _ACCELERATED_STEPS = int(os.environ.get("ACC", 256))
 
 

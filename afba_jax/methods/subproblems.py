@@ -43,7 +43,9 @@ def prepare(f: Function, L: Operator, like: Vector, gamma: Scalar | None) -> Sub
         if flat.size > _LARGEST_INVERTED or jnp.iscomplexobj(flat):
             return unused
         hessian = _hessian(f, L, like, gamma)
-        matrix = jax.vmap(lambda e: ravel_pytree(hessian(unflatten(e)))[0])(jnp.eye(flat.size, dtype=dtype))
+        matrix = jax.vmap(lambda e: ravel_pytree(hessian(unflatten(e)))[0])(
+            jnp.eye(flat.size, dtype=dtype)
+        )
         return unused._replace(inverse=jnp.linalg.pinv(matrix, hermitian=True))
     if gamma is None:
         return unused._replace(stiffness=jnp.asarray(1e-2 * f.strong_convexity(), dtype))  # pyright: ignore

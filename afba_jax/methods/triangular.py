@@ -26,7 +26,9 @@ def resolvent(splitting: Splitting, H: Linear, r: Vector, triangle: str) -> Vect
 def condition(splitting: Splitting, H: Linear, like: Vector, triangle: str) -> Condition:
     """With A = 0, substitution inverts H exactly if and only if H has the assumed pattern."""
     z = tree.noise_like(like)
-    found = _substitute(splitting, H, H(z), triangle, lambda _, r, diagonal: tree.divide(r, diagonal))
+    found = _substitute(
+        splitting, H, H(z), triangle, lambda _, r, diagonal: tree.divide(r, diagonal)
+    )
     error = jax.lax.stop_gradient(tree.norm(tree.subtract(found, z)) / tree.norm(z))
     error = jnp.nan_to_num(error, nan=jnp.inf)
     message = (

@@ -12,4 +12,28 @@ from afba_jax.operators.sparse import Sparse, incidence
 from afba_jax.operators.transforms import DCT, FFT, Wavelet
 from afba_jax.operators.wrapped import LinearMap, as_operator
 
-__all__ = ["DCT", "FFT", "Convolution", "Diagonal", "Gradient", "HStack", "Identity", "LinearMap", "Mask", "Matrix", "Operator", "Radon", "Real", "Sparse", "Stack", "Subsample", "SymmetrisedGradient", "Wavelet", "as_operator", "block_matrix", "check_adjoint", "filter_bank", "incidence"]
+__all__ = [
+    "DCT",
+    "FFT",
+    "Convolution",
+    "Diagonal",
+    "Gradient",
+    "HStack",
+    "Identity",
+    "LinearMap",
+    "Mask",
+    "Matrix",
+    "Operator",
+    "Radon",
+    "Real",
+    "Sparse",
+    "Stack",
+    "Subsample",
+    "SymmetrisedGradient",
+    "Wavelet",
+    "as_operator",
+    "block_matrix",
+    "check_adjoint",
+    "filter_bank",
+    "incidence",
+]

@@ -54,7 +54,9 @@ class Multiple(Operator):
 
     def __init__(self, factor: Any, operator: Operator):
         if isinstance(factor, Operator) or jnp.ndim(factor) != 0:
-            raise TypeError("`*` scales an operator by a number. Use `@` and `op.Diagonal` instead.")
+            raise TypeError(
+                "`*` scales an operator by a number. Use `@` and `op.Diagonal` instead."
+            )
         self.factor, self.operator = as_array(factor, "factor"), operator
 
     @property

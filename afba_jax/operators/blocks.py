@@ -23,7 +23,9 @@ class _Blocks(Operator):
     def __init__(self, operators: Sequence[Any]):
         if not isinstance(operators, tuple | list) or not operators:
             raise TypeError("`operators` must be a tuple of at least one operator.")
-        self.operators = tuple(as_operator(L, name=f"operators[{i}]") for i, L in enumerate(operators))
+        self.operators = tuple(
+            as_operator(L, name=f"operators[{i}]") for i, L in enumerate(operators)
+        )
 
     def norm(self) -> Scalar:
         bound = jnp.sqrt(sum(L.norm() ** 2 for L in self._parts()))
@@ -37,7 +39,10 @@ class _Blocks(Operator):
         if all(entries is None for entries in stored):
             return None
         # An identity has no use for preconditioning alone, but beside a matrix it takes part.
-        parts = [_identity_entries(L, formula) if e is None else e for L, e in zip(self._parts(), stored, strict=True)]
+        parts = [
+            _identity_entries(L, formula) if e is None else e
+            for L, e in zip(self._parts(), stored, strict=True)
+        ]
         return None if any(part is None for part in parts) else self.replace(operators=tuple(parts))
 
 
@@ -65,7 +70,9 @@ class Stack(_Blocks):
         return tuple(L(x) for L in self.operators)
 
     def _adjoint(self, y: Vector) -> Vector:
-        return functools.reduce(tree.add, [L.adjoint(p) for L, p in zip(self._parts(), y, strict=True)])
+        return functools.reduce(
+            tree.add, [L.adjoint(p) for L, p in zip(self._parts(), y, strict=True)]
+        )
 
     def bind(self, space: Space) -> Operator:
         return self.replace(operators=tuple(L.bind(space) for L in self.operators))
@@ -150,11 +157,17 @@ def block_matrix(rows: Sequence[Sequence[Any]]) -> Stack:
             if L.domain is not None:
                 sources.setdefault(j, L.domain), targets.setdefault(i, L.codomain)  # pyright: ignore
     if len(sources) < len(grid[0]) or len(targets) < len(grid):
-        raise ValueError("`rows` leaves a block's shape open. Give one, as in `op.Identity(shape)`.")
+        raise ValueError(
+            "`rows` leaves a block's shape open. Give one, as in `op.Identity(shape)`."
+        )
 
     def block(i: int, j: int) -> Operator:
         L = grid[i][j]
-        return _Zero(Identity(sources[j]), Identity(targets[i])) if L is None else shaped(L, sources[j])
+        return (
+            _Zero(Identity(sources[j]), Identity(targets[i]))
+            if L is None
+            else shaped(L, sources[j])
+        )
 
     return Stack([HStack([block(i, j) for j in sorted(sources)]) for i in sorted(targets)])
 

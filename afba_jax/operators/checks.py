@@ -35,4 +35,6 @@ def check_adjoint(L: Any, shape: Any = None, *, rtol: float | None = None) -> No
         x = L.gram(tree.multiply(tree.safe_divide(1, tree.norm(x)), x))
     stretch = tree.norm(x) ** 0.5
     if not stretch <= L.norm() * (1 + rtol):
-        raise AssertionError(f"`norm()` is {L.norm():.8g}, but L stretches a vector by {stretch:.8g}.")
+        raise AssertionError(
+            f"`norm()` is {L.norm():.8g}, but L stretches a vector by {stretch:.8g}."
+        )

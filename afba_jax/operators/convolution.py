@@ -50,7 +50,9 @@ class Convolution(Operator):
         self.kernel, self.shape = as_array(kernel, "kernel"), as_shape(shape)
         if edges not in _PAD_MODES:
             raise ValueError(f"`edges` must be one of {list(_PAD_MODES)}, but got {edges!r}.")
-        self.axes = as_axes(range(len(self.shape))[: self.kernel.ndim or 1] if axes is None else axes, self.shape)
+        self.axes = as_axes(
+            range(len(self.shape))[: self.kernel.ndim or 1] if axes is None else axes, self.shape
+        )
         if len(self.axes) != self.kernel.ndim or sorted(self.axes) != list(self.axes):
             raise ValueError(
                 f"`kernel` has shape {self.kernel.shape}, which needs as many increasing `axes` of "
@@ -79,7 +81,9 @@ class Convolution(Operator):
             before = [self._margins()[axis][0] for axis in self.axes]
             return self._window(self._filter(padded, self._spectrum()), before)
         last = np.array(self.kernel.shape) - 1
-        terms = [self.kernel[j] * self._window(padded, last - j) for j in np.ndindex(self.kernel.shape)]
+        terms = [
+            self.kernel[j] * self._window(padded, last - j) for j in np.ndindex(self.kernel.shape)
+        ]
         return sum(terms[1:], terms[0])
 
     def _adjoint(self, y: Array) -> Array:

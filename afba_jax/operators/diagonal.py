@@ -90,7 +90,9 @@ class Diagonal(Shaped):
         return tree.largest(self.entries)
 
     def solve_shifted_gram(self, rhs: Vector, step: Scalar) -> Vector:
-        return tree.apply(lambda b, d: b / (1 + step * jnp.real(d * jnp.conj(d))), rhs, self.entries)
+        return tree.apply(
+            lambda b, d: b / (1 + step * jnp.real(d * jnp.conj(d))), rhs, self.entries
+        )
 
     def diagonal(self) -> Vector:
         return self.entries

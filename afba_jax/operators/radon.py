@@ -75,7 +75,9 @@ class Radon(Operator):
     def _adjoint(self, y: Array) -> Array:
         def smear(image: Array, view: tuple[Array, Array]) -> tuple[Array, None]:
             angle, line = view
-            return image + sum(weight * line[index] for index, weight in self._footprint(angle)), None
+            return image + sum(
+                weight * line[index] for index, weight in self._footprint(angle)
+            ), None
 
         views = self.angles.astype(tree.real_dtype(y)), y
         return jax.lax.scan(smear, jnp.zeros(self.shape, y.dtype), views)[0]

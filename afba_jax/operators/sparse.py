@@ -75,7 +75,10 @@ class Sparse(Operator):
         rows, columns, values = _triplets(matrix, name)
         self.values, self.slots = as_array(values, name), None
         self.shape = height, width = tuple(map(int, matrix.shape))  # pyright: ignore
-        self.layouts = _lay_out(rows, columns, height, width), _lay_out(columns, rows, width, height)
+        self.layouts = (
+            _lay_out(rows, columns, height, width),
+            _lay_out(columns, rows, width, height),
+        )
 
     @property
     def domain(self) -> Space:
@@ -130,15 +133,23 @@ def incidence(edges: Any, nodes: int) -> Sparse:
     import scipy.sparse
 
     edges = np.asarray(edges)
-    if edges.shape[1:] != (2,) or edges.dtype.kind not in "iu" or np.any((edges < 0) | (edges >= nodes)):
+    if (
+        edges.shape[1:] != (2,)
+        or edges.dtype.kind not in "iu"
+        or np.any((edges < 0) | (edges >= nodes))
+    ):
         raise ValueError(f"`edges` must be pairs of node numbers from 0 to {nodes - 1}.")
     places = np.repeat(np.arange(len(edges)), 2), edges.ravel()
-    return Sparse(scipy.sparse.coo_array((np.tile([-1, 1], len(edges)), places), (len(edges), nodes)))
+    return Sparse(
+        scipy.sparse.coo_array((np.tile([-1, 1], len(edges)), places), (len(edges), nodes))
+    )
 
 
 def _triplets(matrix: Any, name: str) -> tuple[Any, Any, Any]:
     if hasattr(matrix, "tocsr"):
-        matrix = matrix.astype(np.result_type(matrix.dtype, np.int64) if matrix.dtype.kind in "biu" else matrix.dtype).tocsr(copy=True)
+        matrix = matrix.astype(
+            np.result_type(matrix.dtype, np.int64) if matrix.dtype.kind in "biu" else matrix.dtype
+        ).tocsr(copy=True)
         matrix.sum_duplicates()
         matrix = matrix.tocoo()
         return matrix.row, matrix.col, matrix.data
@@ -157,7 +168,9 @@ def _lay_out(rows: Any, columns: Any, height: int, width: int) -> Chunks:
     inside = (rows < height) & (columns < width)  # BCOO pads with indices out of range
     if not is_concrete((rows, columns)):
         positions = jnp.where(inside, jnp.arange(count), count)
-        return Chunks(jnp.where(inside, columns, 0)[None], positions[None], jnp.where(inside, rows, 0))
+        return Chunks(
+            jnp.where(inside, columns, 0)[None], positions[None], jnp.where(inside, rows, 0)
+        )
 
     order = np.flatnonzero(inside)
     order = order[np.argsort(rows[order], kind="stable")]

@@ -91,7 +91,9 @@ class Wavelet(_Unitary):
     moments: int = eqx.field(static=True)
     levels: int = eqx.field(static=True)
 
-    def __init__(self, shape: Any, wavelet: str = "haar", levels: int | None = None, axes: Any = None):
+    def __init__(
+        self, shape: Any, wavelet: str = "haar", levels: int | None = None, axes: Any = None
+    ):
         super().__init__(shape, axes)
         names = {"haar": 1} | {f"db{moments}": moments for moments in range(1, 11)}
         if wavelet not in names:

@@ -66,7 +66,8 @@ class LinearMap(Shaped):
         image, linear = self.fun(x), self._linear_part(space)(x)
         slack = jnp.finfo(tree.real_dtype(image)).eps ** 0.5 * tree.norm(linear)
         return (tree.norm(tree.subtract(image, linear)) > slack) | (
-            jnp.isfinite(tree.norm(self.fun(tree.zeros_like(space)))) & ~jnp.isfinite(tree.norm((image, linear)))
+            jnp.isfinite(tree.norm(self.fun(tree.zeros_like(space))))
+            & ~jnp.isfinite(tree.norm((image, linear)))
         )
 
     def is_invalid(self) -> Flag:

@@ -143,7 +143,9 @@ class Problem(AbstractProblem):
 
         value = tree.total([term(x) for term in (self.f, self.h) if term is not None])
         if self.total_g is not None:
-            inside = self.total_g.prox(self._prox_inputs(x, y, steps)[1], tree.reciprocal(steps.dual))
+            inside = self.total_g.prox(
+                self._prox_inputs(x, y, steps)[1], tree.reciprocal(steps.dual)
+            )
             value = value + tree.total(self._by_pair(composed, self.couple(x), inside))
         return jnp.asarray(value, tree.real_dtype(x))
 

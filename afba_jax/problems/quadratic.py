@@ -42,7 +42,9 @@ def quadratic_program(
     f = None if unbounded else _box(x_lower, x_upper, "x_lower", "x_upper", q.shape)
     if A is None:
         if lower is not None or upper is not None:
-            raise ValueError("`lower` and `upper` bound Ax. Without `A`, use `x_lower` and `x_upper`.")
+            raise ValueError(
+                "`lower` and `upper` bound Ax. Without `A`, use `x_lower` and `x_upper`."
+            )
         return Problem(f=f, h=h)
     A = _finite(as_operator(A, name="A"), "A")
     with prefixing_errors("`A` does not fit `q`."):

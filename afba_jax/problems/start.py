@@ -53,7 +53,9 @@ def _spaces(problem: AbstractProblem, given: Space, precision: np.dtype) -> tupl
             "Nothing in the problem fixes the shape of x. Pass a start, such as `x0=jnp.zeros(n)`."
         )
     space = _typed(problem.domain, precision) if given is None else given
-    with prefixing_errors("Shapes conflict." if given is None else "`x0` does not fit the problem."):
+    with prefixing_errors(
+        "Shapes conflict." if given is None else "`x0` does not fit the problem."
+    ):
         bound = problem.bind(space)
 
     def one_round(x: Vector) -> tuple[Vector, Vector]:

@@ -43,9 +43,13 @@ class ImplicitAdjoint(Adjoint):
 
     linear_solve: LinearSolve
 
-    def __init__(self, rtol: float | None = None, krylov_steps: int = 2000, max_steps: int = 100_000):
+    def __init__(
+        self, rtol: float | None = None, krylov_steps: int = 2000, max_steps: int = 100_000
+    ):
         if (rtol is not None and not rtol > 0) or krylov_steps < 0 or max_steps < 0:
-            raise ValueError("`rtol` must be positive, and `krylov_steps` and `max_steps` at least 0.")
+            raise ValueError(
+                "`rtol` must be positive, and `krylov_steps` and `max_steps` at least 0."
+            )
         self.linear_solve = LinearSolve(rtol, krylov_steps, max_steps)
 
     def solve(self, task: Task, throw: bool) -> Solution:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
-import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
@@ -111,7 +110,9 @@ def advance(
         run = Run(state, run.clock + count, status, x, y, residuals, first, run.history)
         if run.history is not None:
             objective = tree.stop_gradient(problem).objective(seen.x, seen.y, steps)
-            record = histories.record(run.history, _tests_until(run.clock), run.clock, objective, residuals)
+            record = histories.record(
+                run.history, _tests_until(run.clock), run.clock, objective, residuals
+            )
             run = run._replace(history=record)
         if report is not None:
             report(run)

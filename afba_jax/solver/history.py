@@ -41,7 +41,9 @@ def empty(dtype: Any) -> History:
     return History(jnp.full(_SLOTS, -1, jnp.int32), unused, unused, unused)
 
 
-def record(history: History, test: Array, clock: Array, objective: Array, residuals: Array) -> History:
+def record(
+    history: History, test: Array, clock: Array, objective: Array, residuals: Array
+) -> History:
     """Write the `test`-th test into its slot, over an earlier one where they share it."""
     doublings = jnp.log2(jnp.maximum(test, _DENSE_SLOTS) / _DENSE_SLOTS)
     slot = jnp.minimum(test, _DENSE_SLOTS) + (_SLOTS_PER_DOUBLING * doublings).astype(test.dtype)

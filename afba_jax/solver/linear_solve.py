@@ -25,7 +25,9 @@ _FAILURE = (
     "`UnrolledAdjoint`. With `throw=False` the derivative is NaN instead."
 )
 import os
-DEBUG=os.environ.get("DEBUG")
+
+DEBUG = os.environ.get("DEBUG")
+
 
 class LinearSolve(eqx.Module):
     """BiCGStab, then restarted Halpern iteration from its best iterate if that falls short."""
@@ -83,7 +85,8 @@ def _bicgstab(matrix: Linear, b: Vector, target: Scalar, max_iterations: int) ->
 
     start = 0, zero, b, b, tree.dot(shadow, b), zero, tree.norm(b)
     out = jax.lax.while_loop(unfinished, iterate, start)
-    if DEBUG: jax.debug.print("bicg {} {}", out[0]*2, out[-1]/tree.norm(b))
+    if DEBUG:
+        jax.debug.print("bicg {} {}", out[0] * 2, out[-1] / tree.norm(b))
     return out[-2]
 
 
@@ -111,7 +114,6 @@ def _halpern(
     n, _, v, _, _, residual, _ = jax.lax.while_loop(
         unfinished, iterate, (zero, zero, v, v, v, target, target)
     )
-    if DEBUG: jax.debug.print("halp {} {}", n, residual/tree.norm(b))
+    if DEBUG:
+        jax.debug.print("halp {} {}", n, residual / tree.norm(b))
     return v, residual
-
-

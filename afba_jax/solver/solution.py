@@ -80,4 +80,6 @@ def _span(values: Any, style: str) -> str:
     values = np.asarray(values)
     if values.size == 0:
         return "none"
-    return f"{values.min():{style}} to {values.max():{style}}" if values.ndim else f"{values:{style}}"
+    return (
+        f"{values.min():{style}} to {values.max():{style}}" if values.ndim else f"{values:{style}}"
+    )

@@ -118,7 +118,7 @@ def _check_resume(resume: Any, x0: Any, y0: Any) -> None:
 def _number(value: Any, name: str, dtype: np.dtype) -> Any:
     if not is_concrete(value):
         return jnp.asarray(value).astype(dtype)
-    if np.ndim(value) != 0 or not np.asarray(value).dtype.kind in "iuf" or not value >= 0:
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf" or not value >= 0:
         raise ValueError(f"`{name}` must be one number, at least 0, but got {value!r:.60}.")
     return np.asarray(min(value, 2**30) if dtype.kind == "i" else value, dtype)
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -44,13 +43,20 @@ def is_converged(
     conditions = probe.feasibility, probe.stationarity
     sizes = jnp.stack([jnp.max(jnp.stack([tree.norm(t) for t in terms])) for terms in conditions])
 
-    N, rows, columns, curvatures = geometry.norm, geometry.rows, geometry.columns, geometry.curvatures
+    N, rows, columns, curvatures = (
+        geometry.norm,
+        geometry.rows,
+        geometry.columns,
+        geometry.curvatures,
+    )
     uncancelled = jnp.stack(
         [
             N * tree.weighted_norm(x, columns) * _typical_root(rows, y)
             + geometry.dual_smoothness * tree.norm(y),
             N * tree.weighted_norm(y, rows) * _typical_root(columns, x)
-            + geometry.smoothness * tree.weighted_norm(x, curvatures) * _typical_root(curvatures, x),
+            + geometry.smoothness
+            * tree.weighted_norm(x, curvatures)
+            * _typical_root(curvatures, x),
         ]
     )
     # Where x or y tends to 0 and takes all terms of a condition along, only rounding is left to
