@@ -1,4 +1,4 @@
-"""Convex problems and monotone inclusions in JAX, by Asymmetric Forward-Backward-Adjoint splitting."""
+"""Convex problems and monotone inclusions in JAX, by AFBA splitting."""
 
 from afba_jax import functions, monotone, operators
 from afba_jax.methods.admm import ThreeBlockADMM

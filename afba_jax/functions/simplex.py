@@ -137,7 +137,7 @@ def _maximum(x: Vector) -> Scalar:
 
 
 def _onto_simplex(x: Vector, total: Array) -> Vector:
-    """Michelot's method: drop the entries under the threshold until none is left. It sorts nothing."""
+    """Michelot's method: drop the entries under the threshold until none is left."""
     # Measured from the largest entry, the kept ones are small and their sum does not cancel.
     x = tree.subtract(x, jax.lax.stop_gradient(_maximum(x)))
 

@@ -103,7 +103,7 @@ class PD3O(Anchorable):
     def conditions(self, problem: AbstractProblem, state: GeneralState) -> list[Condition]:
         if not self.check:
             return []
-        gamma1, gamma2 = state.steps
+        gamma1 = state.steps.primal
         t, p, q = load = load_estimate(problem, state.x, state.steps)
         least, greatest = schedule.extremes(self.relaxation, gamma1.dtype)
         room = self._room(gamma1.dtype)

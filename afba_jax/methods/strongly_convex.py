@@ -1,6 +1,5 @@
 """Chambolle and Pock's accelerated steps for a strongly convex f."""
 
-import os
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from afba_jax.methods.halpern import Halpern, HalpernState, anchored, residual_n
 from afba_jax.methods.lifted import Lifted
 from afba_jax.problems import Probe, Problem, Steps
 
-_ACCELERATED_STEPS = int(os.environ.get("ACC", 256))
+_ACCELERATED_STEPS = 256
 
 
 class StronglyConvex(Halpern):

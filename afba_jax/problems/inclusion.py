@@ -107,7 +107,8 @@ class ThreeOperatorInclusion(_Inclusion):
         F: A cocoercive map.
 
     Example:
-        >>> problem = afba.ThreeOperatorInclusion(fn.Box(0.0, 1.5), fn.L1(), fn.SquaredL2(center=[3.0]))
+        >>> fit = fn.SquaredL2(center=[3.0])
+        >>> problem = afba.ThreeOperatorInclusion(fn.Box(0.0, 1.5), fn.L1(), fit)
         >>> afba.solve(problem, afba.DouglasRachford()).x.round(4).tolist()
         [1.5]
     """

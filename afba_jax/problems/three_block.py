@@ -32,7 +32,8 @@ class ThreeBlockProblem(Problem):
             raise TypeError("`fs` and `Ls` must be tuples, with one entry for each block.")
         if len(fs) != len(Ls) or not 1 <= len(fs) <= 3:
             raise ValueError(
-                f"`fs` and `Ls` must both have one to three entries, but have {len(fs)} and {len(Ls)}."
+                "`fs` and `Ls` must both have one to three entries, "
+                f"but have {len(fs)} and {len(Ls)}."
             )
         target = Point(b)
         functions, operators = [], []

@@ -7,6 +7,8 @@ import equinox.internal as eqxi
 import jax.numpy as jnp
 
 from afba_jax.base import tree
+from afba_jax.base.arrays import is_inexact
+from afba_jax.base.closure import Closure
 from afba_jax.base.tree import Vector
 from afba_jax.methods import Condition, Count, Method
 from afba_jax.problems import AbstractProblem
@@ -31,7 +33,7 @@ class Run(NamedTuple):
     x: Vector
     y: Vector
     residuals: stopping.Pair
-    first_residuals: stopping.Pair
+    start_sizes: stopping.Pair
     history: histories.History | None
 
 
@@ -52,11 +54,19 @@ def begin(
     valid |= jnp.isnan(tree.total(tree.stop_gradient([c.numbers for c in conditions])))
     invalid = problem.is_invalid() | method.is_invalid() | ~valid
     status = jnp.where(invalid, Status.invalid.code, Status.max_steps.code)
+    status = jnp.where(_holds_nan(problem), Status.nonfinite.code, status)
     dtype = tree.real_dtype(x0)
     unknown = jnp.zeros(2, dtype)
+    sizes = stopping.uncancelled_sizes(*tree.stop_gradient((x0, y0, state.geometry))).astype(dtype)
     record = histories.empty(dtype) if history else None
-    run = Run(state, jnp.zeros((), jnp.int32), status, x0, y0, unknown, unknown, record)
+    run = Run(state, jnp.zeros((), jnp.int32), status, x0, y0, unknown, sizes, record)
     return run, conditions
+
+
+def _holds_nan(problem: AbstractProblem) -> Any:
+    """A NaN weight or bound fails every comparison, and so could pass for an absent one."""
+    leaves = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Closure))
+    return jnp.any(jnp.array([jnp.isnan(a).any() for a in leaves if is_inexact(a)], bool))
 
 
 def advance(
@@ -92,13 +102,18 @@ def advance(
         probe = method.probe(problem, state)
         seen = tree.stop_gradient(probe)
         residuals = stopping.residuals(seen).astype(run.residuals.dtype)
-        first = jnp.where(run.clock + count == 0, residuals, run.first_residuals)
         steps = tree.stop_gradient(state.steps)
-        converged = stopping.is_converged(seen, state.geometry, steps, first, limits.tolerance)
+        converged = stopping.is_converged(
+            seen, state.geometry, steps, run.start_sizes, limits.tolerance
+        )
         finite = jnp.isfinite(jnp.sum(residuals) + tree.norm((seen.x, seen.y)))
         status = jnp.select(
-            [run.status == Status.invalid.code, ~finite, converged],
-            [Status.invalid.code, Status.nonfinite.code, Status.converged.code],
+            [
+                (run.status == Status.invalid.code) | (run.status == Status.nonfinite.code),
+                ~finite,
+                converged,
+            ],
+            [run.status, Status.nonfinite.code, Status.converged.code],
             Status.max_steps.code,
         )
 
@@ -107,7 +122,7 @@ def advance(
         state = tree.where(count == scheduled, reviewed, state)
         # After an overflow, the last finite answer is the one worth keeping.
         x, y = tree.where(finite | ~tested, (probe.x, probe.y), (run.x, run.y))
-        run = Run(state, run.clock + count, status, x, y, residuals, first, run.history)
+        run = Run(state, run.clock + count, status, x, y, residuals, run.start_sizes, run.history)
         if run.history is not None:
             objective = tree.stop_gradient(problem).objective(seen.x, seen.y, steps)
             record = histories.record(

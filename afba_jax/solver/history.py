@@ -30,7 +30,7 @@ class History(NamedTuple):
         """The used slots of one solve, as NumPy arrays."""
         if self.steps.ndim != 1:
             raise ValueError(
-                "This history is of a batch. Pick a member: `jax.tree.map(lambda a: a[i], history)`."
+                "This is a batch. Pick a member: `jax.tree.map(lambda a: a[i], history)`."
             )
         used = np.asarray(self.steps) >= 0
         return jax.tree.map(lambda column: np.asarray(column)[used], self)

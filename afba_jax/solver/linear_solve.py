@@ -20,13 +20,10 @@ Linear = Callable[[Vector], Vector]
 
 _FAILURE = (
     "The linear solve of the implicit derivative did not converge. Either the derivative does not "
-    "exist (as for a solution that is not unique), or the solve was too inexact to show it. Tighten "
-    "`rtol` of `solve`, loosen `rtol` or raise `max_steps` of `ImplicitAdjoint`, or use "
+    "exist (as for a solution that is not unique), or the solve was too inexact to show it. "
+    "Tighten `rtol` of `solve`, loosen `rtol` or raise `max_steps` of `ImplicitAdjoint`, or use "
     "`UnrolledAdjoint`. With `throw=False` the derivative is NaN instead."
 )
-import os
-
-DEBUG = os.environ.get("DEBUG")
 
 
 class LinearSolve(eqx.Module):
@@ -85,8 +82,6 @@ def _bicgstab(matrix: Linear, b: Vector, target: Scalar, max_iterations: int) ->
 
     start = 0, zero, b, b, tree.dot(shadow, b), zero, tree.norm(b)
     out = jax.lax.while_loop(unfinished, iterate, start)
-    if DEBUG:
-        jax.debug.print("bicg {} {}", out[0] * 2, out[-1] / tree.norm(b))
     return out[-2]
 
 
@@ -111,9 +106,7 @@ def _halpern(
         return count + 1, age + 1, v, moved, anchor, residual, anchor_residual
 
     zero = jnp.zeros((), jnp.int32)
-    n, _, v, _, _, residual, _ = jax.lax.while_loop(
+    _, _, v, _, _, residual, _ = jax.lax.while_loop(
         unfinished, iterate, (zero, zero, v, v, v, target, target)
     )
-    if DEBUG:
-        jax.debug.print("halp {} {}", n, residual / tree.norm(b))
     return v, residual

@@ -32,42 +32,39 @@ def residuals(probe: Probe) -> Pair:
 
 
 def is_converged(
-    probe: Probe, geometry: Geometry, steps: Steps, first: Pair, tolerance: Tolerance
+    probe: Probe, geometry: Geometry, steps: Steps, at_start: Pair, tolerance: Tolerance
 ) -> Flag:
     """‖residual‖ ≤ atol + rtol · (size of its terms), for both conditions.
 
-    `first` is the residuals at the start.
+    `at_start` is `uncancelled_sizes` of the start.
     """
-    rtol, atol = tolerance
-    x, y = probe.x, probe.y
+    (rtol, atol), x, y = tolerance, probe.x, probe.y
     conditions = probe.feasibility, probe.stationarity
     sizes = jnp.stack([jnp.max(jnp.stack([tree.norm(t) for t in terms])) for terms in conditions])
-
-    N, rows, columns, curvatures = (
-        geometry.norm,
-        geometry.rows,
-        geometry.columns,
-        geometry.curvatures,
-    )
-    uncancelled = jnp.stack(
-        [
-            N * tree.weighted_norm(x, columns) * _typical_root(rows, y)
-            + geometry.dual_smoothness * tree.norm(y),
-            N * tree.weighted_norm(y, rows) * _typical_root(columns, x)
-            + geometry.smoothness
-            * tree.weighted_norm(x, curvatures)
-            * _typical_root(curvatures, x),
-        ]
-    )
-    # Where x or y tends to 0 and takes all terms of a condition along, only rounding is left to
-    # compare with: that of the other variable's step, capped in case the step is absurdly small.
-    stiffness = jnp.stack([1 / tree.largest(step) for step in (steps.dual, steps.primal)])
-    cap = jnp.where(N > 0, N * _typical_root(columns, x) * _typical_root(rows, y), 1)
-    noise = jnp.minimum(stiffness, cap) * jnp.stack([tree.norm(y), tree.norm(x)])
+    uncancelled = uncancelled_sizes(x, y, geometry)
     rounding = jnp.minimum(rtol, 4 * jnp.finfo(rtol.dtype).eps)
-    floor = jnp.maximum(_CANCELLATION * rtol, rounding) * uncancelled
-    floor += rounding * noise + rounding**2 * first
-    return jnp.all(residuals(probe) <= atol + jnp.maximum(rtol * sizes, floor))
+    floor = jnp.maximum(_CANCELLATION * rtol, rounding)
+    met = residuals(probe) <= atol + jnp.maximum(rtol * sizes, floor * uncancelled)
+
+    # Where x or y tends to 0 and takes all terms of a condition along, they end up as the noise
+    # of the other variable's step (capped, in case that step is absurdly small) or of the start.
+    stiffness = jnp.stack([tree.safe_divide(1, tree.largest(s)) for s in steps[::-1]])
+    cap = geometry.norm * _typical_root(geometry.columns, x) * _typical_root(geometry.rows, y)
+    noise = jnp.minimum(stiffness, cap) * jnp.stack([tree.norm(y), tree.norm(x)])
+    vanished = jnp.maximum(sizes, uncancelled) <= 32 * floor * noise + rounding**2 * at_start
+    return jnp.all(met | vanished)
+
+
+def uncancelled_sizes(x: Vector, y: Vector, geometry: Geometry) -> Pair:
+    """‖L‖‖x‖ + β_l‖y‖ and ‖L‖‖y‖ + β_h‖x‖, read through the geometry's metrics."""
+
+    def through(vector: Vector, source: Scale, target: Scale, like: Vector) -> Scalar:
+        return tree.weighted_norm(vector, source) * _typical_root(target, like)
+
+    N, beta_h, beta_l, _, columns, rows, curvatures = geometry
+    primal = N * through(x, columns, rows, y) + beta_l * tree.norm(y)
+    dual = N * through(y, rows, columns, x) + beta_h * through(x, curvatures, curvatures, x)
+    return jnp.stack([primal, dual])
 
 
 def _typical_root(metric: Scale, like: Vector) -> Scalar:

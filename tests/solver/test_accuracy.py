@@ -1,0 +1,107 @@
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import afba_jax as afba
+from afba_jax import functions as fn
+from afba_jax import operators as op
+from afba_jax.base.arrays import with_precision
+from tests import models
+
+
+@pytest.mark.parametrize("model", models.MODELS)
+def test_default_agrees_with_clarabel_in_any_units(model):
+    problem, *reference = model()
+    optimum = models.optimum(*reference)
+    solution = afba.solve(problem)
+    assert solution.objective == pytest.approx(optimum, rel=1e-5)
+    for data, cost in [(1e4, 1.0), (1e-4, 1.0), (1.0, 1e4), (1.0, 1e-4)]:
+        scaled = afba.solve(model(data, cost)[0])
+        assert 1 / 3 <= scaled.steps / solution.steps <= 3
+
+
+_ROUNDING = pytest.mark.xfail(strict=True, reason="stops at float32's rounding floor, 3e-4 off")
+
+
+@pytest.mark.parametrize(
+    "model",
+    [pytest.param(m, marks=_ROUNDING) if m is models.trend_filtering else m for m in models.MODELS],
+)
+def test_default_agrees_with_clarabel_in_float32(model):
+    problem, *reference = model()
+    optimum = models.optimum(*reference)
+    single = afba.solve(with_precision(problem, np.dtype("float32")))
+    assert single.x.dtype == single.objective.dtype == np.float32
+    assert single.objective == pytest.approx(optimum, rel=1e-4)
+
+
+def test_reported_objective_is_that_of_x():
+    problem, objective, _ = models.fused_lasso()
+    solution = afba.solve(problem)
+    objective.variables()[0].value = np.asarray(solution.x)
+    assert solution.objective == pytest.approx(objective.value, rel=1e-12)
+    assert np.any(np.asarray(solution.x) == 0)
+
+
+@pytest.mark.parametrize("with_g", [False, True])
+def test_smooth_callable_needs_no_constant(with_g):
+    A, b, _ = models.regression(60, 10)
+    terms = {"g": fn.L1(2.0), "L": op.Gradient((10,))} if with_g else {}
+
+    def solved(cost, shift):
+        h = fn.Smooth(lambda x: cost * jnp.sum(jnp.exp(A @ x - shift) - np.abs(b) * (A @ x)))
+        scaled = {"g": cost * terms["g"], "L": terms["L"]} if with_g else {}
+        return afba.solve(afba.Problem(f=fn.L1(cost), h=h, **scaled), x0=np.zeros(10))
+
+    x = cp.Variable(10)
+    for shift in (0.0, 12.0):  # the second start has next to no curvature
+        loss = cp.sum(cp.exp(A @ x - shift)) - np.abs(b) @ A @ x
+        optimum = models.optimum(loss + cp.norm1(x) + with_g * 2 * cp.tv(x))
+        assert solved(1.0, shift).objective == pytest.approx(optimum, rel=1e-5)
+    for cost in (1e-4, 1e4):
+        assert 1 / 3 <= solved(cost, 0.0).steps / solved(1.0, 0.0).steps <= 3
+
+
+def test_pytree_variable():
+    center = {"a": jnp.array([3.0, -0.5]), "b": (jnp.full((2, 2), -4.0),)}
+    L = lambda x: x["a"][0] - x["a"][1]  # noqa: E731
+    solution = afba.solve(afba.Problem(f=fn.SquaredL2(center=center), g=fn.Point(0.0), L=L))
+    np.testing.assert_allclose(solution.x["a"], [1.25, 1.25], rtol=1e-5)
+    np.testing.assert_allclose(solution.x["b"][0], -4, rtol=1e-5)
+
+
+def test_complex_variable():
+    solution = afba.solve(afba.Problem(h=fn.SquaredL2(center=[3 + 4j]), g=fn.L1()))
+    np.testing.assert_allclose(solution.x, [2.4 + 3.2j], rtol=1e-5)
+
+
+@pytest.mark.parametrize("as_constraint", [False, True])
+def test_badly_scaled_system(as_constraint):
+    A, b = np.diag([1e-3, 1e3]), np.array([1e-3, 1e3])
+    terms = {"g": fn.Point(b), "L": A} if as_constraint else {"h": fn.LeastSquares(A, b)}
+    np.testing.assert_allclose(afba.solve(afba.Problem(**terms)).x, 1, rtol=1e-4)
+
+
+def test_large_numbers_in_float32():
+    solution = afba.solve(afba.Problem(f=fn.L1(1e6), h=fn.SquaredL2(center=np.float32(3e6))))
+    assert solution.x.dtype == np.float32
+    assert solution.x == pytest.approx(2e6, rel=1e-4)
+    assert solution.objective == pytest.approx(2.5e12, rel=1e-4)
+
+
+@pytest.mark.parametrize("L", [np.zeros((0, 2)), np.zeros((3, 2))])
+def test_empty_operator_drops_its_term(L):
+    solution = afba.solve(afba.Problem(f=fn.L1(), h=fn.SquaredL2(center=[3, 0]), g=fn.L1(), L=L))
+    np.testing.assert_allclose(solution.x, [2, 0], atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_terms_that_vanish_at_the_solution(dtype):
+    A, b, truth = (a.astype(dtype) for a in models.regression(30, 10))
+    fitted = afba.solve(afba.Problem(h=fn.LeastSquares(A, b)))
+    np.testing.assert_allclose(fitted.x, np.linalg.lstsq(A, b)[0], atol=1e-4)
+    feasible = afba.solve(afba.Problem(g=fn.Point(A @ (truth + 1)), L=A))
+    np.testing.assert_allclose(feasible.x, truth + 1, atol=1e-3)
+    origin = afba.solve(afba.Problem(h=fn.LeastSquares(A, 0 * b)), x0=np.ones(10, dtype))
+    np.testing.assert_allclose(origin.x, 0, atol=1e-6)
