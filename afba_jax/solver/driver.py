@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
