@@ -31,14 +31,14 @@ class StronglyConvex(Halpern):
     def __init__(self):
         self.method = Lifted()
 
-    def start(self, problem: Problem, x: Vector, y: Vector, geometry: Geometry) -> HalpernState:
+    def start(self, problem: Any, x: Vector, y: Vector, geometry: Geometry) -> HalpernState:
         # γ₁ above 1/c gains nothing.
         floor = tree.safe_divide(_modulus(problem, geometry), geometry.norm)
         geometry = geometry._replace(balance=jnp.maximum(geometry.balance, floor))
         state = super().start(problem, x, y, geometry)
         return replace(state, age=state.age - _ACCELERATED_STEPS)
 
-    def step(self, problem: Problem, state: HalpernState) -> HalpernState:
+    def step(self, problem: Any, state: HalpernState) -> HalpernState:
         return jax.lax.cond(state.age < 0, _accelerated_step, super().step, problem, state)
 
     def run(self, problem: Problem, state: Any, clock: Count, count: Count, repeat: Repeat) -> Any:

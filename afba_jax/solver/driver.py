@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
 import jax
+import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree

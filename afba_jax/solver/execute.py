@@ -18,6 +18,7 @@ from afba_jax.solver.driver import Limits, Loop, Run
 from afba_jax.solver.solution import Solution
 from afba_jax.solver.status import Status
 
+_PLAIN_LOOPS = jax.lax.while_loop, jax.lax.while_loop
 _NO_PAUSE = np.int32(2**31 - 1)
 _SECONDS_PER_PAUSE = 0.25
 _ENTRIES_BEFORE_FIRST_PAUSE = 2**27  # array entries touched: a fraction of a second's work
@@ -36,7 +37,7 @@ class Task(NamedTuple):
     progress: bool
 
 
-def execute(task: Task, loops: tuple[Loop, Loop] = (jax.lax.while_loop,) * 2) -> Solution:
+def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
     """Run `task` to its end. Outside a trace, pause a few times a second for Ctrl-C."""
     problem, method, run, conditions = _begin(
         task.problem, task.method, task.x0, task.y0, task.history, task.resume is None
