@@ -2,6 +2,13 @@
 
 from afba_jax.functions.base import Function
 from afba_jax.functions.calculus import MoreauEnvelope
+from afba_jax.functions.cones import (
+    DualExponentialCone,
+    ExponentialCone,
+    RotatedSecondOrderCone,
+    SecondOrderCone,
+    SemidefiniteCone,
+)
 from afba_jax.functions.custom import Proximable, Smooth
 from afba_jax.functions.groups import L2, L21, SparseGroup, total_variation
 from afba_jax.functions.losses import (
@@ -39,7 +46,9 @@ __all__ = [
     "AffineSet",
     "Box",
     "BoxSection",
+    "DualExponentialCone",
     "ElasticNet",
+    "ExponentialCone",
     "Function",
     "Halfspace",
     "Hinge",
@@ -66,6 +75,9 @@ __all__ = [
     "Proximable",
     "Quadratic",
     "Quantile",
+    "RotatedSecondOrderCone",
+    "SecondOrderCone",
+    "SemidefiniteCone",
     "SeparableSum",
     "Simplex",
     "Slab",
