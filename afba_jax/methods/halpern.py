@@ -36,7 +36,7 @@ class Anchorable(Method):
         distances = tree.weighted_norm(dx, geometry.columns), tree.weighted_norm(dy, geometry.rows)
         balance = tree.stop_gradient(rebalance(geometry.balance, *distances))
         # A move at the level of rounding says nothing, and would drive the balance without limit.
-        noise = 16 * jnp.finfo(balance.dtype).eps
+        noise = 64 * jnp.finfo(balance.dtype).eps
         stalled = distances[0] <= noise * tree.weighted_norm(probe.x, geometry.columns)
         balance = jnp.where(stalled, jnp.minimum(balance, geometry.balance), balance)
         return self.start(problem, probe.x, probe.y, geometry._replace(balance=balance))

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
 import jax
-import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
@@ -15,11 +14,13 @@ from afba_jax.base.tree import Vector
 from afba_jax.methods import Condition, Count, Method
 from afba_jax.problems import AbstractProblem
 from afba_jax.solver import history as histories
-from afba_jax.solver import stopping
+from afba_jax.solver import infeasibility, stopping
 from afba_jax.solver.status import Status
 
 LONGEST_RUN = 64
 """The most steps between two stopping tests."""
+
+_PROOF_INTERVAL = 128
 
 Loop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
 """A stand-in for `lax.while_loop`."""
@@ -37,6 +38,7 @@ class Run(NamedTuple):
     residuals: stopping.Pair
     start_sizes: stopping.Pair
     history: histories.History | None
+    certificate: infeasibility.Certificate | None
 
 
 class Limits(NamedTuple):
@@ -61,7 +63,17 @@ def begin(
     unknown = jnp.zeros(2, dtype)
     sizes = stopping.uncancelled_sizes(*tree.stop_gradient((x0, y0, state.geometry))).astype(dtype)
     record = histories.empty(dtype) if history else None
-    run = Run(state, jnp.zeros((), jnp.int32), status, x0, y0, unknown, sizes, record)
+    run = Run(
+        state,
+        jnp.zeros((), jnp.int32),
+        status,
+        x0,
+        y0,
+        unknown,
+        sizes,
+        record,
+        infeasibility.blank(problem, x0, y0),
+    )
     return run, conditions
 
 
@@ -119,12 +131,33 @@ def advance(
             Status.max_steps.code,
         )
 
+        certificate = run.certificate
+        if certificate is not None:
+            moved = tree.stop_gradient((problem, (seen.x, seen.y), (run.x, run.y), state.geometry))
+            unproved = Status.max_steps.code, tree.zeros_like(certificate)
+            # A proof costs two more products, so it is tried only now and then.
+            due = (count > 0) & ((clock + count) % _PROOF_INTERVAL == 0)
+            proved, certificate = jax.lax.cond(
+                due, lambda: infeasibility.certify(*moved), lambda: unproved
+            )
+            status = jnp.where(status == Status.max_steps.code, proved, status)
+
         # A review off the schedule would make a continued run differ from an unbroken one.
         reviewed = method.review(problem, state, probe, clock + count)
         state = tree.where(count == scheduled, reviewed, state)
         # After an overflow, the last finite answer is the one worth keeping.
         x, y = tree.where(finite | ~tested, (probe.x, probe.y), (run.x, run.y))
-        run = Run(state, run.clock + count, status, x, y, residuals, run.start_sizes, run.history)
+        run = Run(
+            state,
+            run.clock + count,
+            status,
+            x,
+            y,
+            residuals,
+            run.start_sizes,
+            run.history,
+            certificate,
+        )
         if run.history is not None:
             objective = tree.stop_gradient(problem).objective(seen.x, seen.y, steps)
             record = histories.record(

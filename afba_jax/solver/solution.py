@@ -11,6 +11,7 @@ from afba_jax.base.arrays import is_concrete
 from afba_jax.base.spaces import describe
 from afba_jax.base.tree import Vector
 from afba_jax.solver.history import History
+from afba_jax.solver.infeasibility import Certificate
 from afba_jax.solver.status import Status
 
 
@@ -27,7 +28,7 @@ class Solution(eqx.Module):
             how nearly it is. NaN for an inclusion.
         primal_residual: The norm of v + ∇l*(y) − Lx, for a v ∈ ∂g*(y).
         dual_residual: The norm of u + ∇h(x) + L*y, for a u ∈ ∂f(x).
-        certificate: The proof behind an infeasible status.
+        certificate: The proof behind an infeasible status; `None` if the terms rule one out.
         history: The record that `history=True` asks for.
         state: What `solve(..., resume=solution)` continues from.
     """
@@ -40,6 +41,7 @@ class Solution(eqx.Module):
     objective: Float[Array, "*batch"]
     primal_residual: Float[Array, "*batch"]
     dual_residual: Float[Array, "*batch"]
+    certificate: Certificate | None
     history: History | None
     state: Any
 

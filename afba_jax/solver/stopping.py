@@ -51,7 +51,8 @@ def is_converged(
     stiffness = jnp.stack([tree.safe_divide(1, tree.largest(s)) for s in steps[::-1]])
     cap = geometry.norm * _typical_root(geometry.columns, x) * _typical_root(geometry.rows, y)
     noise = jnp.minimum(stiffness, cap) * jnp.stack([tree.norm(y), tree.norm(x)])
-    vanished = jnp.maximum(sizes, uncancelled) <= 32 * floor * noise + rounding**2 * at_start
+    negligible = 32 * floor * noise + rounding**2 * at_start
+    vanished = jnp.maximum(sizes, _CANCELLATION * uncancelled) <= negligible
     return jnp.all(met | vanished)
 
 

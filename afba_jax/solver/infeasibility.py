@@ -1,0 +1,104 @@
+"""Certificates of infeasibility and unboundedness, read from the drift of the iterates.
+
+The drift only suggests a direction. A claim needs that direction to pass Farkas' test on the
+problem's own data, by a margin that rules out any solution up to `_margin` times the iterate.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from afba_jax.base import tree
+from afba_jax.base.tree import Flag, Scalar, Vector
+from afba_jax.functions import Function, Zero
+from afba_jax.methods import Geometry
+from afba_jax.problems import AbstractProblem, Problem
+from afba_jax.solver.status import Status
+from afba_jax.solver.stopping import uncancelled_sizes
+
+
+class Certificate(NamedTuple):
+    """The proof behind an infeasible status, with norm 1; zero under any other status."""
+
+    x: Vector
+    """For `dual_infeasible`: a direction along which the objective falls without limit."""
+    y: Vector
+    """For `primal_infeasible`: a y with sup ⟨y, dom g⟩ + sup ⟨−L*y, dom f⟩ < 0."""
+
+
+def blank(problem: AbstractProblem, x: Vector, y: Vector) -> Certificate | None:
+    """A zero certificate, or `None` if the problem's structure can yield none."""
+    wanted = _may_be_infeasible(problem) or _may_be_unbounded(problem)
+    return Certificate(*tree.zeros_like((x, y))) if wanted else None
+
+
+def certify(
+    problem: Any, z: Vector, earlier: Vector, geometry: Geometry
+) -> tuple[Any, Certificate]:
+    """The status code that the move from `earlier` to z proves, or that of `max_steps`."""
+    (x, y), (dx, dy) = z, tree.subtract(z, earlier)
+    infeasible = unbounded = jnp.asarray(False)
+    if _may_be_infeasible(problem):
+        dy, infeasible = _separates(problem, x, _unit(dy), geometry)
+    if _may_be_unbounded(problem):
+        dx, unbounded = _descends(problem, x, y, _unit(dx), geometry)
+    unbounded &= ~infeasible
+    code = jnp.where(unbounded, Status.dual_infeasible.code, Status.max_steps.code)
+    certificate = Certificate(
+        tree.where(unbounded, _unit(dx), 0), tree.where(infeasible, _unit(dy), 0)
+    )
+    return jnp.where(infeasible, Status.primal_infeasible.code, code), certificate
+
+
+def _separates(problem: Any, x: Vector, dy: Vector, geometry: Geometry) -> tuple[Vector, Flag]:
+    dy, g_support = problem.total_g.domain_support(dy)
+    pull = tree.negate(problem.couple_adjoint(dy))
+    held, f_support = _or_zero(problem.f).domain_support(pull)
+    size = uncancelled_sizes(tree.zeros_like(x), dy, geometry)[1]
+    return dy, _proves(-(g_support + f_support), tree.norm(tree.subtract(pull, held)), size, x)
+
+
+def _descends(
+    problem: Any, x: Vector, y: Vector, dx: Vector, geometry: Geometry
+) -> tuple[Vector, Flag]:
+    dx, f_slope = _or_zero(problem.f).recession(dx)
+    image, origin = problem.couple(dx), tree.zeros_like(x)
+    free, g_slope = (None, 0.0) if problem.g is None else problem.total_g.recession(image)
+    gain = -(f_slope + g_slope + tree.dot(problem.cocoercive(origin), dx))
+    sizes = uncancelled_sizes(dx, tree.zeros_like(y), geometry)
+    stays_feasible = _proves(gain, tree.norm(tree.subtract(image, free)), sizes[0], y)
+    stays_flat = _proves(gain, tree.norm(problem.curvature(origin, dx)), sizes[1], x)
+    # A slope lost in the rounding of its own terms is no descent.
+    scale = abs(f_slope) + abs(g_slope) + tree.norm(problem.cocoercive(origin))
+    return dx, stays_feasible & stays_flat & (gain > 100 * jnp.finfo(gain.dtype).eps * scale)
+
+
+def _proves(gain: Scalar, defect: Scalar, size: Scalar, iterate: Vector) -> Flag:
+    """Any solution has norm at least gain/defect; `size` is what the defect is small against."""
+    eps, reach = jnp.finfo(gain.dtype).eps, tree.norm(iterate)
+    margin = _margin(eps)
+    return (gain > (margin * defect + 100 * eps * size) * reach) & (margin * defect <= size)
+
+
+def _margin(eps: Any) -> float:
+    return 1e7 if eps < 1e-10 else 1e5
+
+
+def _may_be_infeasible(problem: AbstractProblem) -> bool:
+    if not isinstance(problem, Problem) or problem.total_g is None or problem.l is not None:
+        return False
+    return problem.total_g.has_domain_support
+
+
+def _may_be_unbounded(problem: AbstractProblem) -> bool:
+    if not isinstance(problem, Problem) or not problem.has_affine_gradient or problem.l is not None:
+        return False
+    return any(_or_zero(term).may_fall_forever for term in (problem.f, problem.total_g, problem.h))
+
+
+def _or_zero(function: Function | None) -> Function:
+    return Zero() if function is None else function
+
+
+def _unit(direction: Vector) -> Vector:
+    return tree.multiply(tree.safe_divide(1, tree.norm(direction)), direction)

@@ -1,0 +1,26 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import afba_jax as afba
+
+
+def test_conflicting_rows_get_a_farkas_certificate():
+    A = np.array([[1.0, 1.0], [2.0, 2.0], [1.0, -1.0]])
+
+    def solved(top):
+        lower, upper = np.array([3.0, -np.inf, 0.0]), jnp.array([np.inf, top, 1.0])
+        return afba.solve(afba.quadratic_program(None, [1, 1], A, lower, upper), throw=False)
+
+    batch = jax.vmap(solved)(jnp.array([4.0, 6.0, 8.0]))
+    assert batch.status.name == ["primal_infeasible", "converged", "converged"]
+    y = np.asarray(batch.certificate.y[0])
+    np.testing.assert_allclose(A.T @ y, 0, atol=1e-6)
+    assert y[0] < 0 < y[1] and 3 * y[0] + 4 * y[1] < -0.1
+
+
+def test_unbounded_program_gets_a_direction():
+    problem = afba.quadratic_program(np.diag([1.0, 0.0]), [1, -1], [[1.0, -1.0]], None, 2.0)
+    solution = afba.solve(problem, throw=False)
+    assert solution.status == afba.Status.dual_infeasible
+    np.testing.assert_allclose(solution.certificate.x, [0, 1], atol=1e-6)
