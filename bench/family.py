@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.colors import LogNorm
@@ -37,8 +38,8 @@ def problems() -> tuple[dict[str, afba.Problem], dict[str, afba.Problem]]:
     ratings, seen = rng.random((10, 2)) @ rng.random((2, 10)), rng.random((10, 10)) < 0.6
     coupled = {
         "Fused lasso": afba.Problem(f=fn.L1(0.5), h=fit, g=fn.L1(2.0), L=op.Gradient((100,))),
-        "TV denoising": afba.Problem(
-            f=fn.SquaredL2(center=image), g=fn.L21(0.05), L=op.Gradient(image.shape)
+        "Anisotropic TV": afba.Problem(
+            f=fn.SquaredL2(center=image), g=fn.L1(0.05), L=op.Gradient(image.shape)
         ),
         "Basis pursuit": afba.Problem(f=fn.L1(), g=fn.Point(A @ spikes), L=A),
     }
@@ -62,7 +63,7 @@ def products(problem: afba.Problem, wrap: Callable[[afba.AFBA], Any]) -> np.ndar
     """Products with L or L* for each μ and θ. JAX scalars let the grid share one compilation."""
 
     def cell(theta: float, mu: float) -> float:
-        method = afba.AFBA(jax.numpy.asarray(theta), jax.numpy.asarray(mu))
+        method = afba.AFBA(jnp.asarray(theta), jnp.asarray(mu))
         return steps(problem, wrap(method)) * (2 if theta == 2 or mu in (0, 1) else 4)
 
     return np.array([[cell(theta, mu) for theta in THETAS] for mu in MUS])
@@ -95,7 +96,8 @@ def main() -> None:
             row, best = np.unravel_index(counts.argmin(), counts.shape)
             cells.append(label(counts[0, list(THETAS).index(2)]))
             cells.append(f"{label(counts.min())} ({THETAS[best]:g}, {MUS[row]:g})")
-        print("|", " | ".join([*cells, label(2 * steps(problem, None))]), "|", flush=True)
+        cells += [label(2 * steps(problem, method)) for method in (afba.PD3O(), None)]
+        print("|", " | ".join(cells), "|", flush=True)
     for axis, (name, problem) in zip(axes[2], uncoupled.items(), strict=True):
         counts = [steps(problem, afba.DouglasRachford(theta)) for theta in FORWARD_THETAS]
         rival = steps(problem, afba.DavisYin())
@@ -105,6 +107,7 @@ def main() -> None:
         axis.legend()
         cells = [name, *map(label, [*counts, rival, steps(problem, None)])]
         print("|", " | ".join(cells), "|", flush=True)
+    figure.suptitle("Work to a relative residual of 1e-6; darker is further from a panel's best")
     figure.savefig(PICTURE, dpi=90)
 
 
