@@ -2,6 +2,8 @@
 
 from afba_jax.functions.base import Function
 from afba_jax.functions.calculus import MoreauEnvelope
+from afba_jax.functions.checks import check_prox
+from afba_jax.functions.compositions import AlongAxis, Distance, SmoothComposition, TightComposition
 from afba_jax.functions.cones import (
     DualExponentialCone,
     ExponentialCone,
@@ -20,6 +22,7 @@ from afba_jax.functions.losses import (
     SoftmaxCrossEntropy,
     SquaredHinge,
 )
+from afba_jax.functions.ordered import SortedL1, TotalVariation1D
 from afba_jax.functions.penalties import L1, Huber, PositivePart, Quantile, SquaredL2
 from afba_jax.functions.quadratics import LeastSquares, Linear, Quadratic, Zero
 from afba_jax.functions.sets import (
@@ -44,8 +47,10 @@ __all__ = [
     "L21",
     "AddQuadratic",
     "AffineSet",
+    "AlongAxis",
     "Box",
     "BoxSection",
+    "Distance",
     "DualExponentialCone",
     "ElasticNet",
     "ExponentialCone",
@@ -82,11 +87,16 @@ __all__ = [
     "Simplex",
     "Slab",
     "Smooth",
+    "SmoothComposition",
     "SoftmaxCrossEntropy",
+    "SortedL1",
     "SparseGroup",
     "Spectral",
     "SquaredHinge",
     "SquaredL2",
+    "TightComposition",
+    "TotalVariation1D",
     "Zero",
+    "check_prox",
     "total_variation",
 ]

@@ -178,7 +178,7 @@ def _split_exponential(x: Array) -> tuple[Array, Array]:
     opposite = (r > 0) & (t < 0) & (s <= r * (1 + safe_log(-t) - safe_log(r)))
     # Beyond this |ρ| the surface is within rounding of a coordinate plane.
     far = 4 - math.log(jnp.finfo(r.dtype).eps)
-    flat = ((r <= 0) & (s * far <= -r)) | ((s <= 0) & (r * far <= -s))
+    flat = ((r <= 0) & (s * far <= -r)) | ((s <= 0) & (r * (far - 1) <= -s))
     r, s, t = (jnp.where(inside | opposite | flat, 1, entry) for entry in (r, s, t))
 
     def excess(rho: Array) -> Array:
@@ -191,14 +191,14 @@ def _split_exponential(x: Array) -> tuple[Array, Array]:
 
     def onto_ray(*entries: Array) -> Array:
         ray = jnp.concatenate(entries, -1)
-        ray /= jax.lax.stop_gradient(jnp.max(jnp.abs(ray), -1, keepdims=True))
         length = jnp.sum(ray * x, -1, keepdims=True) / jnp.sum(ray * ray, -1, keepdims=True)
         return jnp.where(length < 0, 0, length) * ray
 
-    one = jnp.ones_like(rho)
+    # Scaled so that no exponential exceeds 1, the rays keep their derivatives from cancelling.
+    up, down = jnp.exp(jnp.where(rho > 0, 0, rho)), jnp.exp(jnp.where(rho > 0, -rho, 0))
     kept = jnp.where(jnp.array([True, False, False]), x < 0, x > 0)
-    near = jnp.where(flat, jnp.where(kept, x, 0), onto_ray(rho, one, jnp.exp(rho)))
-    polar = jnp.where(flat, jnp.where(kept, 0, x), onto_ray(one, 1 - rho, -jnp.exp(-rho)))
+    near = jnp.where(flat, jnp.where(kept, x, 0), onto_ray(rho * down, down, up))
+    polar = jnp.where(flat, jnp.where(kept, 0, x), onto_ray(up, (1 - rho) * up, -down))
     return (
         jnp.where(inside, x, jnp.where(opposite, 0, near)),
         jnp.where(inside, 0, jnp.where(opposite, x, polar)),
