@@ -27,6 +27,10 @@ class Closure(eqx.Module):
         leaves, structure = self.rest
         return eqx.combine(self.arrays, structure.unflatten(leaves))(*args)
 
+    def __hash__(self) -> int:
+        # Unhashable if it holds arrays, as other modules are: JAX's caches would compare them.
+        return hash((*jax.tree.leaves(self.arrays), self.rest))
+
     def bind(self, *spaces: Space) -> "Closure":
         """Trace the callable on arguments in `spaces` and expose all the numbers it uses.
 
