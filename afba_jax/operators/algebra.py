@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.arrays import as_array
+from afba_jax.base.arrays import as_array, in_precision_of
 from afba_jax.base.spaces import Space, require_same_shapes, same_shapes
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.base import Operator
-from afba_jax.operators.wrapped import as_operator
+from afba_jax.operators.wrapped import LinearMap, as_operator
 
 
 class Adjoint(Operator):
@@ -27,6 +27,10 @@ class Adjoint(Operator):
     @property
     def codomain(self) -> Space | None:
         return self.operator.domain
+
+    @property
+    def keeps_shape(self) -> bool:
+        return self.operator.keeps_shape
 
     def _apply(self, x: Vector) -> Vector:
         return self.operator.adjoint(x)
@@ -64,8 +68,20 @@ class Multiple(Operator):
         return self.operator.domain
 
     @property
+    def codomain(self) -> Space | None:
+        return self.operator.codomain
+
+    @property
     def keeps_shape(self) -> bool:
         return self.operator.keeps_shape
+
+    @property
+    def has_fast_gram(self) -> bool:
+        return self.operator.has_fast_gram
+
+    def gram(self, x: Vector) -> Vector:
+        image = self.operator.gram(x)
+        return in_precision_of(tree.multiply(tree.squared_norm(self.factor), image), image)
 
     def _apply(self, x: Vector) -> Vector:
         return tree.multiply(self.factor, self.operator(x))
@@ -79,8 +95,8 @@ class Multiple(Operator):
     def factorised(self) -> Operator:
         return self.replace(operator=self.operator.factorised())
 
-    def solve_shifted_gram(self, rhs: Vector, step: Scalar) -> Vector:
-        return self.operator.solve_shifted_gram(rhs, step * tree.squared_norm(self.factor))
+    def _solve_shifted_gram(self, rhs: Vector, step: Scalar, guess: Vector) -> Vector:
+        return self.operator.solve_shifted_gram(rhs, step * tree.squared_norm(self.factor), guess)
 
     def bind(self, space: Space) -> Operator:
         return self.replace(operator=self.operator.bind(space))
@@ -144,7 +160,17 @@ class Composition(Operator):
         return self.outer(self.inner(x))
 
     def _adjoint(self, y: Vector) -> Vector:
-        return self.inner.adjoint(shaped(self.outer, self.inner.codomain).adjoint(y))
+        outer, inner = self._factors()
+        return inner.adjoint(outer.adjoint(y))
+
+    def norm(self) -> Scalar:
+        outer, inner = self._factors()
+        return jnp.minimum(super().norm(), outer.norm() * inner.norm())
+
+    def _factors(self) -> tuple[Operator, Operator]:
+        inner = shaped(self.inner, self.domain)
+        outer = self.outer if self.outer.domain is not None else shaped(self.outer, inner.codomain)
+        return outer, inner
 
     def bind(self, space: Space) -> Operator:
         inner = self.inner.bind(space)
@@ -159,7 +185,12 @@ def check_if_shaped(operator: Operator) -> None:
 
 def shaped(operator: Operator, space: Space | None) -> Operator:
     """`operator`, on `space` if it has no domain of its own."""
-    return operator if operator.domain is not None or space is None else operator.bind(space)
+    if operator.domain is not None or space is None:
+        return operator
+    # `bind` would also fix a callable's types, which `space` does not know.
+    return (
+        LinearMap(operator.fun, space) if isinstance(operator, LinearMap) else operator.bind(space)
+    )
 
 
 def is_matrix_for(value: Any, operator: Operator) -> bool:

@@ -46,7 +46,8 @@ class Operator(Term):
     def _apply(self, x: Vector) -> Vector: ...
 
     def _adjoint(self, y: Vector) -> Vector:
-        return transposed(self._apply, typed_like(self._known_domain("adjoint"), y), y)
+        domain = typed_domain(self._apply, self._known_domain("adjoint"), y)
+        return transposed(self._apply, domain, y)
 
     def __call__(self, x: Vector) -> Vector:
         """Lx."""
@@ -67,9 +68,15 @@ class Operator(Term):
         space = typed_like(self._known_domain("norm"), precision_of(self))
         return jnp.sqrt(jnp.abs(eigenvalue_bound(self.gram, space)))
 
-    def solve_shifted_gram(self, rhs: Vector, step: Scalar) -> Vector:
-        """(I + step · L*L)⁻¹ rhs; by conjugate gradients unless there is a closed form."""
-        return solve_definite(lambda v: tree.add_scaled(v, step, self.gram(v)), rhs, guess=rhs)
+    def solve_shifted_gram(self, rhs: Vector, step: Scalar, guess: Vector = None) -> Vector:
+        """(I + step · L*L)⁻¹ rhs; by conjugate gradients from `guess`, or in closed form."""
+        rhs = self._checked(rhs, self.domain, "rhs")
+        step = in_precision_of(step, rhs)
+        return in_precision_of(self._solve_shifted_gram(rhs, step, guess), rhs)
+
+    def _solve_shifted_gram(self, rhs: Vector, step: Scalar, guess: Vector) -> Vector:
+        start = rhs if guess is None else self._checked(guess, self.domain, "guess")
+        return solve_definite(lambda v: tree.add_scaled(v, step, self.gram(v)), rhs, start)
 
     def factorised(self) -> "Operator":
         """This operator with the work done that repeated `solve_shifted_gram` calls share."""
@@ -132,7 +139,10 @@ class Operator(Term):
         return self * -1
 
     def __sub__(self, other: Any) -> "Operator":
-        return self + -1 * other
+        return self + -_algebra().as_operator(other)
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return -self + other
 
     def _known_domain(self, purpose: str) -> Space:
         if self.domain is None:
@@ -143,6 +153,9 @@ class Operator(Term):
         return self.domain
 
     def _checked(self, vector: Any, space: Space | None, name: str) -> Vector:
+        if type(space) is tuple and type(vector) is tuple and len(space) == len(vector):
+            # The space tells a tuple of lists from the rows of one array.
+            return tuple(self._checked(v, s, name) for v, s in zip(vector, space, strict=True))
         vector = as_vector(vector, name)
         if space is not None:
             require_same_shapes(vector, space, f"`{name}` of {type(self).__name__}")
@@ -166,6 +179,23 @@ class Shaped(Operator):
         if self.domain is None:
             return self.replace(shapes=_frozen(space))
         return super().bind(space)
+
+
+def typed_domain(apply: Callable[[Vector], Vector], domain: Space, like: Vector) -> Space:
+    """`domain` in the precision of `like`, and complex if `like` or the image under `apply` is."""
+    real = typed_like(domain, tree.real_dtype(like))
+    if not is_complex(like) and not is_complex(jax.eval_shape(apply, real)):
+        return real
+    widened = typed_like(domain, like, 1j)
+    try:
+        jax.eval_shape(apply, widened)
+    except (TypeError, ValueError):  # a map such as `rfft` takes real input only
+        return real
+    return widened
+
+
+def is_complex(vector: Vector | Space) -> bool:
+    return any(leaf.dtype.kind == "c" for leaf in jax.tree.leaves(vector))
 
 
 def _frozen(space: Space | None) -> Any:

@@ -35,15 +35,7 @@ class _Blocks(Operator):
         return self.operators
 
     def entrywise(self, formula: Callable[[Array], Array]) -> Operator | None:
-        stored = [L.entrywise(formula) for L in self._parts()]
-        if all(entries is None for entries in stored):
-            return None
-        # An identity has no use for preconditioning alone, but beside a matrix it takes part.
-        parts = [
-            _identity_entries(L, formula) if e is None else e
-            for L, e in zip(self._parts(), stored, strict=True)
-        ]
-        return None if any(part is None for part in parts) else self.replace(operators=tuple(parts))
+        return _entries(self, formula) if _stores_entries(self) else None
 
 
 class Stack(_Blocks):
@@ -62,6 +54,10 @@ class Stack(_Blocks):
     @property
     def domain(self) -> Space | None:
         return next((L.domain for L in self.operators if L.domain is not None), None)
+
+    @property
+    def codomain(self) -> Space | None:
+        return None if self.domain is None else tuple(L.codomain for L in self._parts())
 
     def _parts(self) -> tuple[Operator, ...]:
         return tuple(shaped(L, self.domain) for L in self.operators)
@@ -107,12 +103,12 @@ class HStack(_Blocks):
         return functools.reduce(tree.add, [L(p) for L, p in zip(self.operators, x, strict=True)])
 
     def _adjoint(self, y: Vector) -> Vector:
-        return tuple(L.adjoint(y) for L in self.operators)
+        return tuple(L.adjoint(y) for L in self._parts())
 
     def bind(self, space: Space) -> Operator:
         if not isinstance(space, tuple) or len(space) != len(self.operators):
             raise ValueError(f"The input must be a tuple of {len(self.operators)} blocks.")
-        return HStack([L.bind(part) for L, part in zip(self.operators, space, strict=True)])
+        return HStack(tuple(L.bind(part) for L, part in zip(self.operators, space, strict=True)))
 
 
 class _Zero(Operator):
@@ -133,9 +129,6 @@ class _Zero(Operator):
 
     def norm(self) -> Scalar:
         return jnp.asarray(0.0)
-
-    def entrywise(self, formula: Callable[[Array], Array]) -> Operator:
-        return self
 
 
 def block_matrix(rows: Sequence[Sequence[Any]]) -> Stack:
@@ -169,11 +162,27 @@ def block_matrix(rows: Sequence[Sequence[Any]]) -> Stack:
             else shaped(L, sources[j])
         )
 
-    return Stack([HStack([block(i, j) for j in sorted(sources)]) for i in sorted(targets)])
+    return Stack(
+        tuple(HStack(tuple(block(i, j) for j in sorted(sources))) for i in sorted(targets))
+    )
 
 
-def _identity_entries(L: Operator, formula: Callable[[Array], Array]) -> Operator | None:
-    factor, inner = (L.factor, L.operator) if isinstance(L, Multiple) else (jnp.asarray(1.0), L)
-    if not isinstance(inner, Identity) or inner.domain is None:
-        return None
-    return Diagonal(formula(factor), inner.domain)
+def _stores_entries(L: Operator) -> bool:
+    if isinstance(L, _Blocks):
+        return any(map(_stores_entries, L.operators))
+    return L.entrywise(lambda entry: entry) is not None
+
+
+def _entries(L: Operator, formula: Callable[[Array], Array]) -> Operator | None:
+    """`entrywise` with identities spelled out: beside a matrix, they take part in its scaling."""
+    match L:
+        case _Blocks():
+            parts = tuple(_entries(part, formula) for part in L._parts())
+            return None if any(part is None for part in parts) else L.replace(operators=parts)
+        case Multiple():
+            return _entries(L.operator, lambda entry: formula(L.factor * entry))
+        case Identity() if L.domain is not None:
+            return Diagonal(formula(jnp.asarray(1.0)), L.domain)
+        case _Zero():
+            return L
+    return L.entrywise(formula)

@@ -1,5 +1,6 @@
 """A check for users' own operators."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,9 +25,9 @@ def check_adjoint(L: Any, shape: Any = None, *, rtol: float | None = None) -> No
     image = L(x)
     _, y = tree.noise_like((x, image))
     y = tree.add(y, tree.multiply(tree.safe_divide(tree.norm(y), tree.norm(image)), image))
-    rtol = float(jnp.finfo(tree.real_dtype(x)).eps) ** 0.7 * 10 if rtol is None else rtol
+    slack = 10 * math.pow(jnp.finfo(tree.real_dtype(x)).eps, 0.7) if rtol is None else rtol
     forward, backward = tree.dot(image, y), tree.dot(x, L.adjoint(y))
-    if not abs(forward - backward) <= rtol * tree.norm(image) * tree.norm(y):
+    if not abs(forward - backward) <= slack * tree.norm(image) * tree.norm(y):
         raise AssertionError(
             f"The adjoint is wrong: ⟨Lx, y⟩ = {forward:.8g} but ⟨x, L*y⟩ = {backward:.8g}. "
             "Look for a missing conjugate, flip or scale factor, and at the edges."
@@ -34,7 +35,7 @@ def check_adjoint(L: Any, shape: Any = None, *, rtol: float | None = None) -> No
     for _ in range(20):  # power iteration finds a vector that L stretches nearly most
         x = L.gram(tree.multiply(tree.safe_divide(1, tree.norm(x)), x))
     stretch = tree.norm(x) ** 0.5
-    if not stretch <= L.norm() * (1 + rtol):
+    if not stretch <= L.norm() * (1 + slack):
         raise AssertionError(
             f"`norm()` is {L.norm():.8g}, but L stretches a vector by {stretch:.8g}."
         )

@@ -1,5 +1,6 @@
 """Convolution, by shifted slices for a small kernel and by FFT for a large one."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -8,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from afba_jax.base.arrays import as_array
+from afba_jax.base.arrays import as_array, in_precision_of
+from afba_jax.base.linear import transposed, typed_like
 from afba_jax.base.spaces import Space, array_space, as_axes, as_shape
-from afba_jax.base.tree import Scalar
+from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.base import Operator
 from afba_jax.operators.blocks import Stack
 
@@ -64,7 +66,9 @@ class Convolution(Operator):
     def domain(self) -> Space:
         return array_space(self.shape)
 
-    codomain = domain
+    @property
+    def codomain(self) -> Space:
+        return self.domain
 
     @property
     def has_fast_gram(self) -> bool:
@@ -76,23 +80,31 @@ class Convolution(Operator):
     def _apply(self, x: Array) -> Array:
         if self.has_fast_gram:
             return self._filter(x, self._spectrum())
-        padded = jnp.pad(x, self._margins(), _PAD_MODES[self.edges])
-        if self.kernel.size > _MOST_DIRECT_TAPS:
-            before = [self._margins()[axis][0] for axis in self.axes]
-            return self._window(self._filter(padded, self._spectrum()), before)
-        last = np.array(self.kernel.shape) - 1
-        terms = [
-            self.kernel[j] * self._window(padded, last - j) for j in np.ndindex(self.kernel.shape)
-        ]
-        return sum(terms[1:], terms[0])
+        padded = self._extend(x)
+        if self.kernel.size <= _MOST_DIRECT_TAPS:
+            return self._correlate(padded, jnp.flip(self.kernel))
+        before = [self._margins()[axis][0] for axis in self.axes]
+        return self._window(self._filter(padded, self._spectrum()), before, self.shape)
 
     def _adjoint(self, y: Array) -> Array:
         if self.has_fast_gram:
             return self._filter(y, jnp.conj(self._spectrum()))
-        return super()._adjoint(y.astype(jnp.result_type(y, self.kernel)))
+        margins = self._margins()
+        if self.kernel.size > _MOST_DIRECT_TAPS:
+            spread = self._filter(jnp.pad(y, margins), jnp.conj(self._spectrum()))
+        elif self.edges == "reflect":
+            padded = jnp.pad(y, [(sum(margin),) * 2 for margin in margins])
+            spread = self._correlate(padded, jnp.conj(self.kernel))
+        else:
+            padded = jnp.pad(y, [margin[::-1] for margin in margins], _PAD_MODES[self.edges])
+            return self._correlate(padded, jnp.conj(self.kernel))
+        return transposed(self._extend, typed_like(self.domain, spread), spread)
 
     def gram(self, x: Array) -> Array:
-        return self._filter(x, self._power()) if self.has_fast_gram else super().gram(x)
+        if not self.has_fast_gram:
+            return super().gram(x)
+        x = self._checked(x, self.domain, "x")
+        return in_precision_of(self._filter(x, self._power()), x)
 
     def norm(self) -> Scalar:
         if self.edges == "reflect":
@@ -101,18 +113,28 @@ class Convolution(Operator):
         peak = jnp.max(jnp.abs(jax.lax.stop_gradient(self._spectrum())))
         return peak * (1 + 16 * jnp.finfo(peak.dtype).eps)
 
-    def solve_shifted_gram(self, rhs: Array, step: Scalar) -> Array:
+    def _solve_shifted_gram(self, rhs: Array, step: Scalar, guess: Vector) -> Array:
         if self.edges != "periodic":
-            return super().solve_shifted_gram(rhs, step)
+            return super()._solve_shifted_gram(rhs, step, guess)
         return self._filter(rhs, 1 / (1 + step * self._power()))
 
     def _margins(self) -> list[tuple[int, int]]:
         sizes = dict(zip(self.axes, self.kernel.shape, strict=True))
         return [((sizes.get(a, 1) - 1) // 2, sizes.get(a, 1) // 2) for a in range(len(self.shape))]
 
-    def _window(self, padded: Array, offsets: Any) -> Array:
-        for axis, offset in zip(self.axes, map(int, offsets), strict=True):
-            padded = jax.lax.slice_in_dim(padded, offset, offset + self.shape[axis], axis=axis)
+    def _extend(self, x: Array) -> Array:
+        return jnp.pad(x, self._margins(), _PAD_MODES[self.edges])
+
+    def _correlate(self, padded: Array, taps: Array) -> Array:
+        shape = [size - sum(m) for size, m in zip(padded.shape, self._margins(), strict=True)]
+        # Fused with the work before it, each tap would do that work again.
+        padded = jax.lax.optimization_barrier(padded)
+        terms = [taps[j] * self._window(padded, j, shape) for j in np.ndindex(taps.shape)]
+        return sum(terms[1:], terms[0])
+
+    def _window(self, padded: Array, offsets: Sequence[int], shape: Sequence[int]) -> Array:
+        for axis, offset in zip(self.axes, offsets, strict=True):
+            padded = jax.lax.slice_in_dim(padded, offset, offset + shape[axis], axis=axis)
         return padded
 
     def _spectrum(self) -> Array:
@@ -144,4 +166,5 @@ def filter_bank(kernels: Any, shape: Any, **options: Any) -> Stack:
         >>> len(op.filter_bank(np.ones((4, 3, 3)), (8, 8))(jnp.ones((8, 8))))
         4
     """
-    return Stack([Convolution(kernel, shape, **options) for kernel in as_array(kernels, "kernels")])
+    kernels = as_array(kernels, "kernels")
+    return Stack(tuple(Convolution(kernel, shape, **options) for kernel in kernels))

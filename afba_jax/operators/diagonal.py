@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from afba_jax.base import tree
-from afba_jax.base.arrays import as_vector, is_concrete
+from afba_jax.base.arrays import as_array, as_vector, is_concrete
 from afba_jax.base.spaces import Space, array_space, as_space, require_broadcasts, space_of
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.base import Operator, Shaped
@@ -26,7 +26,8 @@ class Identity(Shaped):
     def _apply(self, x: Vector) -> Vector:
         return x
 
-    _adjoint = _apply
+    def _adjoint(self, y: Vector) -> Vector:
+        return self._apply(y)
 
     @property
     def keeps_shape(self) -> bool:
@@ -39,7 +40,7 @@ class Identity(Shaped):
     def norm(self) -> Scalar:
         return jnp.asarray(1.0)
 
-    def solve_shifted_gram(self, rhs: Vector, step: Scalar) -> Vector:
+    def _solve_shifted_gram(self, rhs: Vector, step: Scalar, guess: Vector) -> Vector:
         return tree.divide(rhs, 1 + step)
 
 
@@ -54,7 +55,8 @@ class Real(Shaped):
     def _apply(self, x: Vector) -> Vector:
         return jax.tree.map(jnp.real, x)
 
-    _adjoint = _apply
+    def _adjoint(self, y: Vector) -> Vector:
+        return self._apply(y)
 
     @property
     def keeps_shape(self) -> bool:
@@ -80,6 +82,10 @@ class Diagonal(Shaped):
         require_broadcasts(self.entries, space, "`entries`")
         super().__init__(space)
 
+    @property
+    def codomain(self) -> Space | None:
+        return self.domain
+
     def _apply(self, x: Vector) -> Vector:
         return tree.multiply(self.entries, x)
 
@@ -89,7 +95,7 @@ class Diagonal(Shaped):
     def norm(self) -> Scalar:
         return tree.largest(self.entries)
 
-    def solve_shifted_gram(self, rhs: Vector, step: Scalar) -> Vector:
+    def _solve_shifted_gram(self, rhs: Vector, step: Scalar, guess: Vector) -> Vector:
         return tree.apply(
             lambda b, d: b / (1 + step * jnp.real(d * jnp.conj(d))), rhs, self.entries
         )
@@ -102,7 +108,7 @@ class Diagonal(Shaped):
 
 
 class Mask(Diagonal):
-    """x ↦ x where `keep` is true, and 0 elsewhere.
+    """x ↦ x where `keep` is true or nonzero, and 0 elsewhere.
 
     Example:
         >>> op.Mask([True, False])([3.0, 4.0]).tolist()
@@ -111,6 +117,7 @@ class Mask(Diagonal):
 
     def __init__(self, keep: Any, shape: Any = None):
         super().__init__(keep, shape)
+        self.entries = jax.tree.map(lambda leaf: as_array(leaf != 0), self.entries)
 
 
 class Subsample(Shaped):
@@ -137,6 +144,10 @@ class Subsample(Shaped):
             raise ValueError(f"`selection` must hold indices from 0 to {size - 1}.")
         self.indices = jnp.asarray(selection, jnp.int32)
 
+    @property
+    def codomain(self) -> Space:
+        return array_space(self.indices.shape)
+
     def _apply(self, x: Vector) -> Vector:
         return x.ravel()[self.indices]
 
@@ -146,5 +157,5 @@ class Subsample(Shaped):
     def norm(self) -> Scalar:
         return jnp.sqrt(tree.largest(self._repeats()))
 
-    def solve_shifted_gram(self, rhs: Vector, step: Scalar) -> Vector:
+    def _solve_shifted_gram(self, rhs: Vector, step: Scalar, guess: Vector) -> Vector:
         return rhs / (1 + step * self._repeats().astype(tree.real_dtype(rhs)))

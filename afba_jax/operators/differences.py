@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from afba_jax.base.arrays import as_array
 from afba_jax.base.spaces import Space, array_space, as_axes, as_shape
 from afba_jax.base.tree import Scalar
 from afba_jax.operators.base import Operator
@@ -20,6 +21,8 @@ class _Stencil(Operator):
     def __init__(self, shape: Any, axes: Any = None):
         self.shape = as_shape(shape)
         self.axes = as_axes(axes, self.shape)
+        if 0 in self.shape:
+            raise ValueError(f"`shape` needs at least one point on each axis, but is {self.shape}.")
 
     def norm(self) -> Scalar:
         squares = [4 * math.cos(math.pi / (2 * self.shape[axis])) ** 2 for axis in self.axes]
@@ -55,7 +58,7 @@ class Gradient(_Stencil):
     def adjoint(self, y: Any) -> Array:
         # Along one axis, a bare array is accepted for the tuple that holds it.
         is_bare = len(self.axes) == 1 and not (isinstance(y, tuple) and len(y) == 1)
-        return super().adjoint((y,) if is_bare else y)
+        return super().adjoint((as_array(y, "y"),) if is_bare else y)
 
 
 class SymmetrisedGradient(_Stencil):

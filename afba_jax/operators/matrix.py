@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from afba_jax.base import tree
 from afba_jax.base.arrays import as_array
 from afba_jax.base.spaces import Space, array_space
-from afba_jax.base.tree import Scalar
+from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.base import Operator
 
 _LARGEST_FACTORISED = 512
+_LARGEST_SQUARED = 128
+_SQUARINGS = 4
 
 
 def product(a: Array, b: Array) -> Array:
@@ -59,6 +62,8 @@ class Matrix(Operator):
         return jnp.conj(product(jnp.conj(y).T, self.matrix)).T
 
     def norm(self) -> Scalar:
+        if 0 < min(self.matrix.shape) <= _LARGEST_SQUARED:
+            return _schatten_bound(jax.lax.stop_gradient(self.matrix))
         return jnp.minimum(super().norm(), holder_bound(self))
 
     def factorised(self) -> Operator:
@@ -67,10 +72,10 @@ class Matrix(Operator):
         _, values, vectors = jnp.linalg.svd(jax.lax.stop_gradient(self.matrix), full_matrices=False)
         return self.replace(spectrum=(values**2, Matrix(vectors, *self.columns)))
 
-    def solve_shifted_gram(self, rhs: Array, step: Scalar) -> Array:
+    def _solve_shifted_gram(self, rhs: Array, step: Scalar, guess: Vector) -> Array:
         spectrum = self.spectrum or getattr(self.factorised(), "spectrum", None)
         if spectrum is None:
-            return super().solve_shifted_gram(rhs, step)
+            return super()._solve_shifted_gram(rhs, step, guess)
         squares, basis = spectrum
 
         def solve(_: Any, b: Array) -> Array:
@@ -93,6 +98,21 @@ class Matrix(Operator):
 
     def entrywise(self, formula: Callable[[Array], Array]) -> Operator:
         return self.replace(matrix=formula(self.matrix), spectrum=None)
+
+
+@jax.jit
+def _schatten_bound(matrix: Array) -> Scalar:
+    """‖(AA*)¹⁶‖^(1/32), a certain bound. It is tighter than Lanczos' and compiles faster."""
+    unit = tree.largest(matrix)
+    wide = (matrix if matrix.shape[0] <= matrix.shape[1] else matrix.T) * tree.safe_divide(1, unit)
+    power, bound = product(wide, jnp.conj(wide).T), unit
+    for squaring in range(1, _SQUARINGS + 1):
+        size = jnp.trace(power).real
+        bound *= size ** (0.5**squaring)
+        power = product(power, power) * tree.safe_divide(1, size) ** 2
+    size = jnp.minimum(tree.norm(power), jnp.max(jnp.sum(jnp.abs(power), axis=1)))
+    rounding = (16 + max(matrix.shape) ** 0.5) * jnp.finfo(size.dtype).eps
+    return bound * size ** (0.5 ** (_SQUARINGS + 1)) * (1 + rounding)
 
 
 def holder_bound(operator: Any) -> Scalar:

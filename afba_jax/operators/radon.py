@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from afba_jax.base import tree
@@ -35,11 +36,13 @@ class Radon(Operator):
 
     def __init__(self, shape: Any, angles: Any, detectors: int | None = None):
         self.shape = as_shape(shape)
-        if isinstance(angles, int):
-            angles = jnp.arange(angles) * (math.pi / angles)
+        if isinstance(angles, int | np.integer) and angles > 0:
+            angles = jnp.arange(angles) * (math.pi / int(angles))
         self.angles = as_real(angles, "angles")
         if len(self.shape) != 2 or self.angles.ndim != 1:
-            raise ValueError("`shape` must have two axes, and `angles` be a count or a vector.")
+            raise ValueError(
+                "`shape` must have two axes, and `angles` be a positive count or a vector."
+            )
         self.detectors = math.ceil(math.hypot(*self.shape)) + 2 if detectors is None else detectors
 
     @property
@@ -70,7 +73,8 @@ class Radon(Operator):
                 line = line.at[index].add(weight * x, mode="promise_in_bounds")
             return line
 
-        return jax.lax.map(project, self.angles.astype(tree.real_dtype(x)))
+        # Without a checkpoint, reverse mode would store the footprints of every angle.
+        return jax.lax.map(jax.checkpoint(project), self.angles.astype(tree.real_dtype(x)))
 
     def _adjoint(self, y: Array) -> Array:
         def smear(image: Array, view: tuple[Array, Array]) -> tuple[Array, None]:
@@ -80,4 +84,4 @@ class Radon(Operator):
             ), None
 
         views = self.angles.astype(tree.real_dtype(y)), y
-        return jax.lax.scan(smear, jnp.zeros(self.shape, y.dtype), views)[0]
+        return jax.lax.scan(jax.checkpoint(smear), jnp.zeros(self.shape, y.dtype), views)[0]

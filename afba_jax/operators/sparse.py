@@ -1,5 +1,6 @@
 """Sparse matrices, in a layout whose products XLA turns into one fused loop."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ class Chunks(NamedTuple):
     def gather(self, values: Array) -> Array:
         return jnp.append(values, 0)[self.positions]
 
+    @functools.partial(jax.jit, static_argnames="height")  # traced once for a solver's many uses
     def multiply(self, slots: Array, x: Array, height: int) -> Array:
         if x.size == 0 or height == 0:
             return jnp.zeros(height, jnp.result_type(slots, x))

@@ -12,7 +12,7 @@ from jax.scipy.fft import dct, idct
 from jaxtyping import Array
 
 from afba_jax.base.spaces import Space, array_space, as_axes, as_shape
-from afba_jax.base.tree import Scalar
+from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.base import Operator
 
 
@@ -28,12 +28,14 @@ class _Unitary(Operator):
     def domain(self) -> Space:
         return array_space(self.shape)
 
-    codomain = domain
+    @property
+    def codomain(self) -> Space:
+        return self.domain
 
     def norm(self) -> Scalar:
         return jnp.asarray(1.0)
 
-    def solve_shifted_gram(self, rhs: Array, step: Scalar) -> Array:
+    def _solve_shifted_gram(self, rhs: Array, step: Scalar, guess: Vector) -> Array:
         return rhs / (1 + step)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete
@@ -14,7 +15,7 @@ from afba_jax.base.closure import Closure
 from afba_jax.base.linear import transposed, typed_like
 from afba_jax.base.spaces import Space, as_space
 from afba_jax.base.tree import Flag, Vector
-from afba_jax.operators.base import Operator, Shaped
+from afba_jax.operators.base import Operator, Shaped, is_complex, typed_domain
 from afba_jax.operators.matrix import Matrix
 from afba_jax.operators.sparse import Sparse
 
@@ -30,32 +31,40 @@ class LinearMap(Shaped):
     """
 
     fun: Closure
-    dtypes: tuple[Any, ...] | None = eqx.field(static=True)
-    """The input types that `fun` was traced for."""
+    dtype: np.dtype | None = eqx.field(static=True)
+    """The input type that `fun` was traced for."""
 
     def __init__(self, fun: Callable[[Vector], Vector], shape: Any = None):
         super().__init__(shape)
-        self.fun, self.dtypes = Closure(fun), None
+        self.fun, self.dtype = Closure(fun), None
         if shape is not None:
             self._require_linear(as_space(shape))
 
     def bind(self, space: Space) -> Operator:
         shaped = super().bind(space)
-        if self.dtypes is not None:
+        if self.dtype is not None:
             return shaped
+        space = typed_domain(self.fun.__call__, space, space)
         self._require_linear(space)
-        dtypes = tuple(leaf.dtype for leaf in jax.tree.leaves(space))
-        return shaped.replace(fun=self.fun.bind(space), dtypes=dtypes)
+        return shaped.replace(
+            fun=self.fun.bind(space), dtype=jnp.result_type(*jax.tree.leaves(space))
+        )
 
     def _apply(self, x: Vector) -> Vector:
-        return self.fun(x)
+        return _by_parts(self._apply, x) if self._is_traced_real_for(x) else self.fun(x)
 
     def _adjoint(self, y: Vector) -> Vector:
-        domain = typed_like(self._known_domain("adjoint"), y)
-        if self.dtypes is not None:
-            leaves, structure = jax.tree.flatten(domain)
-            domain = structure.unflatten(map(typed_like, leaves, self.dtypes))
+        domain = self._known_domain("adjoint")
+        if self.dtype is None:
+            domain = typed_domain(self.fun.__call__, domain, y)
+        else:
+            domain = typed_like(domain, self.dtype)
+        if self._is_traced_real_for(y) and not is_complex(jax.eval_shape(self._apply, domain)):
+            return _by_parts(self._adjoint, y)
         return transposed(self._linear_part(domain), domain, y)
+
+    def _is_traced_real_for(self, vector: Vector) -> bool:
+        return self.dtype is not None and self.dtype.kind == "f" and is_complex(vector)
 
     def _linear_part(self, space: Space) -> Callable[[Vector], Vector]:
         # Unlike the callable itself, its derivative is always in a form that JAX can transpose.
@@ -71,10 +80,9 @@ class LinearMap(Shaped):
         )
 
     def is_invalid(self) -> Flag:
-        if self.dtypes is None:
+        if self.dtype is None:
             return jnp.asarray(False)
-        leaves, structure = jax.tree.flatten(self.domain)
-        return self._is_nonlinear(structure.unflatten(map(typed_like, leaves, self.dtypes)))
+        return self._is_nonlinear(typed_like(self.domain, self.dtype))
 
     def _require_linear(self, space: Space) -> None:
         with jax.ensure_compile_time_eval():
@@ -84,6 +92,11 @@ class LinearMap(Shaped):
                 "The callable is not linear. Move a constant offset into the function, as in "
                 "`g.shift(b)`; a smooth nonlinear term belongs in `h=fn.Smooth(...)`."
             )
+
+
+def _by_parts(real_map: Callable[[Vector], Vector], z: Vector) -> Vector:
+    real, imaginary = (real_map(jax.tree.map(part, z)) for part in (jnp.real, jnp.imag))
+    return tree.add_scaled(real, 1j, imaginary)
 
 
 def as_operator(A: Any, shape: Any = None, *, name: str = "A") -> Operator:
