@@ -18,6 +18,12 @@ from afba_jax.base.tree import Scalar, Vector
 
 Linear = Callable[[Vector], Vector]
 
+# By precision, the residual to aim for and the one to settle for after `_PATIENCE` fallback steps.
+# The latter is the root of the solve's default tolerance: at a degenerate solution, the solve's
+# own error leaves nearly singular modes of about that size, which no linear solve removes.
+_DEFAULT_RTOLS = {64: (1e-7, 1e-3), 32: (1e-3, 1e-2)}
+_PATIENCE = 10_000
+
 _FAILURE = (
     "The linear solve of the implicit derivative did not converge. Either the derivative does not "
     "exist (as for a solution that is not unique), or the solve was too inexact to show it. "
@@ -45,11 +51,13 @@ class LinearSolve(eqx.Module):
         # The peak, unlike the norm, cannot underflow for a tiny cotangent.
         peak = tree.largest(b)
         b = tree.divide(b, jnp.where(peak > 0, peak, 1))
-        default = 1e-7 if jnp.finfo(peak.dtype).bits == 64 else 1e-3
-        target = (default if self.rtol is None else self.rtol) * tree.norm(b)
+        rtols = (
+            _DEFAULT_RTOLS[jnp.finfo(peak.dtype).bits] if self.rtol is None else (self.rtol,) * 2
+        )
+        target, acceptable = (rtol * tree.norm(b) for rtol in rtols)
         v = _bicgstab(matrix, b, target, self.krylov_steps // 2)
-        v, residual = _halpern(matrix, b, v, target, self.max_steps)
-        failed = ~(residual <= target)
+        v, residual = _halpern(matrix, b, v, (target, acceptable), self.max_steps)
+        failed = ~(residual <= acceptable)
         v = tree.multiply(jnp.where(failed, jnp.nan, peak), v)
         # A cotangent that was NaN on arrival is passed on as JAX would.
         return eqx.error_if(v, failed & jnp.isfinite(peak), _FAILURE) if throw else v
@@ -86,13 +94,15 @@ def _bicgstab(matrix: Linear, b: Vector, target: Scalar, max_iterations: int) ->
 
 
 def _halpern(
-    matrix: Linear, b: Vector, v: Vector, target: Scalar, max_steps: int
+    matrix: Linear, b: Vector, v: Vector, goals: tuple[Scalar, Scalar], max_steps: int
 ) -> tuple[Vector, Scalar]:
     """Anchored steps v ← Jv + b, restarted as the residual falls. Returns v and its residual."""
+    target, acceptable = goals
 
     def unfinished(carry: Any) -> Any:
         count, *_, residual, _ = carry
-        return (count == 0) | ((count <= max_steps) & (residual > target))
+        goal = jnp.where(count < _PATIENCE, target, acceptable)
+        return (count == 0) | ((count <= max_steps) & (residual > goal))
 
     def iterate(carry: Any) -> Any:
         count, age, _, v, anchor, _, anchor_residual = carry

@@ -52,6 +52,10 @@ def is_converged(
     cap = geometry.norm * _typical_root(geometry.columns, x) * _typical_root(geometry.rows, y)
     noise = jnp.minimum(stiffness, cap) * jnp.stack([tree.norm(y), tree.norm(x)])
     negligible = 32 * floor * noise + rounding**2 * at_start
+    # With f alone the residual is its own only term, and ends as the rounding of the prox.
+    alone = (geometry.norm == 0) & (geometry.smoothness == 0)
+    own_noise = jnp.minimum(stiffness[1], geometry.balance) * tree.norm(x)
+    negligible += jnp.where(alone, 32 * rounding * own_noise, 0)
     vanished = jnp.maximum(sizes, _CANCELLATION * uncancelled) <= negligible
     return jnp.all(met | vanished)
 

@@ -107,3 +107,15 @@ def test_unrolled_gradients_in_the_method_and_start():
     point, compiled = jnp.array([1.3, 0.4, 0.1, 0.05, 0.5]), jax.jit(loss)
     expected = [(compiled(point + h) - compiled(point - h)) / 2e-6 for h in 1e-6 * np.eye(5)]
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(point), expected, rtol=1e-5, atol=1e-8)
+
+
+def test_flat_regions_on_a_bound(rng):
+    clean = np.pad(np.ones((12, 12)), 6)
+    f, h = fn.Box(0.0, 1.0), fn.SquaredL2(center=clean + 0.1 * rng.normal(size=clean.shape))
+
+    def loss(weight, rtol=None):
+        problem = afba.Problem(f=f, h=h, g=fn.L21(weight), L=op.Gradient(clean.shape))
+        return jnp.sum((afba.solve(problem, rtol=rtol).x - clean) ** 2)
+
+    slope = float(loss(0.1001, 1e-8) - loss(0.0999, 1e-8)) / 2e-4
+    assert jax.grad(loss)(0.1) == pytest.approx(slope, rel=1e-2, abs=1e-2)
