@@ -22,7 +22,7 @@ def check_prox(f: Function, x: Any, *, rtol: float | None = None) -> None:
     """
     x = as_vector(x)
     f, dtype = f.bind(x), tree.real_dtype(x)
-    rtol = float(jnp.finfo(dtype).eps) ** 0.6 * 10 if rtol is None else rtol
+    tolerance = float(jnp.finfo(dtype).eps) ** 0.6 * 10 if rtol is None else rtol
     steps = jnp.array([1.0, 0.3, 4.0] * 4, dtype)
     spreads = jnp.repeat(jnp.array([0.0, 0.3, 1.0, 4.0], dtype), 3)
     size = jnp.where(tree.largest(x) > 0, tree.largest(x), 1)
@@ -35,7 +35,7 @@ def check_prox(f: Function, x: Any, *, rtol: float | None = None) -> None:
 
     def is_beaten(step: Scalar, v: Vector, p: Vector, value: Scalar) -> Any:
         slope = tree.divide(tree.subtract(v, p), step)
-        room = rtol * (abs(value) + (tree.squared_norm(v) + tree.squared_norm(p)) / step)
+        room = tolerance * (abs(value) + (tree.squared_norm(v) + tree.squared_norm(p)) / step)
 
         def by(target: Vector, share: Scalar) -> Any:
             move = tree.multiply(share, tree.subtract(target, p))

@@ -151,14 +151,8 @@ class TightComposition(_OfOperator):
         return bound, ~(missed < 10 * slack(y) * tree.norm(image))
 
     def _value(self, x: Vector) -> Scalar:
-        image = self.L(x)
-        value = self.function(image)
-        if not self.function.has_domain_support:
-            return value
-        # Applying L rounds, which can put a projected point just outside the domain.
-        nearest = self.function.prox(image, jnp.finfo(value.dtype).tiny ** 0.5)
-        is_near = tree.norm(tree.subtract(nearest, image)) <= slack(x) * tree.norm(image)
-        return jnp.where(jnp.isinf(value) & is_near, self.function(nearest), value)
+        size = self._probe(tree.real_dtype(x))[0] ** 0.5 * tree.norm(x)
+        return _value_near(self.function, self.L(x), slack(x) * size)
 
     def _prox(self, x: Vector, step: Scale) -> Vector:
         image, bound = self.L(x), self._probe(tree.real_dtype(x))[0]
@@ -169,12 +163,24 @@ class TightComposition(_OfOperator):
         source = tree.divide(self.L(y), self._probe(tree.real_dtype(y))[0])
         missed = tree.norm(tree.subtract(self.L.adjoint(source), y))
         reached = indicator(missed <= slack(y) * tree.norm(y), y)
-        return reached + self.function.conjugate_value(source)
+        return reached + _value_near(
+            self.function.conjugate(), source, slack(y) * tree.norm(source)
+        )
 
     def conjugate_prox(self, y: Vector, step: Scale) -> Vector:
         bound = self._probe(tree.real_dtype(y))[0]
         source = tree.divide(self.L(y), bound)
         return self.L.adjoint(self.function.conjugate_prox(source, step / bound))
+
+
+def _value_near(f: Function, x: Vector, rounding: Scalar) -> Scalar:
+    """f(x), or its value at the nearest point of the domain if only `rounding` put x outside."""
+    value = f(x)
+    if not (f.has_domain_support or isinstance(f, Indicator)):
+        return value
+    nearest = f.prox(x, jnp.finfo(value.dtype).eps ** 2)
+    is_near = tree.norm(tree.subtract(nearest, x)) <= rounding
+    return jnp.where(jnp.isinf(value) & is_near, f(nearest), value)
 
 
 class AlongAxis(Similar):

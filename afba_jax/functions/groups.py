@@ -22,7 +22,7 @@ class L2(Function):
     """weight · ‖x‖₂.
 
     Example:
-        >>> fn.L2().prox([3.0, 4.0]).round(6).tolist()
+        >>> np.asarray(fn.L2().prox([3.0, 4.0])).round(6).tolist()
         [2.4, 3.2]
     """
 
@@ -139,7 +139,7 @@ class SparseGroup(Function):
     """l1 · ‖x‖₁ + weight · Σ ‖group‖₂, with groups as in `L21`.
 
     Example:
-        >>> fn.SparseGroup(1.0, 1.0, axis=0).prox([4.0, 5.0]).round(6).tolist()
+        >>> np.asarray(fn.SparseGroup(1.0, 1.0, axis=0).prox([4.0, 5.0])).round(6).tolist()
         [2.4, 3.2]
     """
 
@@ -181,4 +181,4 @@ def total_variation(
     axes = list(range(np.size(shape)))
     if channel_axis is not None:
         del axes[channel_axis]
-    return L21(weight, channel_axis) if isotropic else L1(weight), Gradient(shape, axes)
+    return L21(weight, channel_axis) if isotropic else L1(weight), Gradient(shape, tuple(axes))

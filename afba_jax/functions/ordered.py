@@ -15,7 +15,7 @@ from afba_jax.base.arrays import as_real, as_scalar
 from afba_jax.base.spaces import Space, describe, space_of
 from afba_jax.base.tree import Scalar, Scale
 from afba_jax.functions.base import Function, indicator, nonnegative, require_real, slack
-from afba_jax.functions.scalar import magnitude
+from afba_jax.functions.scalar import magnitude, phase
 
 
 class SortedL1(Function):
@@ -50,7 +50,7 @@ class SortedL1(Function):
         shrunk = sizes[order] - step * self.weights
         pooled = _run_means(shrunk, _decreasing_runs(jax.lax.stop_gradient(shrunk)))
         new = jnp.zeros_like(pooled).at[order].set(jnp.where(pooled <= 0, 0, pooled))
-        return tree.safe_divide(x, sizes) * new
+        return phase(x) * new
 
     def conjugate_value(self, y: Array) -> Scalar:
         largest = jnp.cumsum(jnp.sort(jnp.abs(y))[::-1])

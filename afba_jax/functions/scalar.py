@@ -19,6 +19,11 @@ def magnitude(x: Array) -> Array:
     return tree.safe_sqrt(square(x)) if jnp.iscomplexobj(x) else x * jnp.sign(x)
 
 
+def phase(x: Array) -> Array:
+    """x / |x|, and 0 at 0. A real x is not divided, since a tiny one would overflow derivatives."""
+    return tree.safe_divide(x, magnitude(x)) if jnp.iscomplexobj(x) else jnp.sign(x)
+
+
 def clip(x: Array, lower: Any, upper: Any) -> Array:
     """Unlike `jnp.clip`, this gives a bound the whole derivative where x touches it."""
     return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))

@@ -10,7 +10,7 @@ from afba_jax.base import tree
 from afba_jax.base.arrays import as_scalar
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions.base import Function, Indicator, nonnegative, require_real
-from afba_jax.functions.scalar import magnitude
+from afba_jax.functions.scalar import magnitude, phase
 
 
 class Bounded(Indicator):
@@ -65,9 +65,7 @@ class L1Ball(Ball):
     def _project(self, x: Vector) -> Vector:
         sizes = jax.tree.map(magnitude, x)
         shrunk = _onto_simplex(sizes, self.radius)
-        surface = jax.tree.map(
-            lambda x, size, new: tree.safe_divide(x, size) * new, x, sizes, shrunk
-        )
+        surface = jax.tree.map(lambda x, size: phase(x) * size, x, shrunk)
         return tree.where(tree.total(sizes) < self.radius, x, surface)
 
     def conjugate_value(self, y: Vector) -> Scalar:

@@ -128,7 +128,8 @@ def _decompose(x: Array, symmetric: bool) -> tuple[Array, Array, Array]:
     if symmetric:
         values, vectors = jnp.linalg.eigh(x)
         return vectors, values, jnp.conj(vectors.T)
-    return jnp.linalg.svd(x, full_matrices=False)
+    u, values, vh = jnp.linalg.svd(x, full_matrices=False)
+    return u, values, vh
 
 
 @eqx.filter_custom_jvp

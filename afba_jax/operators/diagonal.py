@@ -23,6 +23,9 @@ class Identity(Shaped):
         [1.0, 2.0]
     """
 
+    def __init__(self, shape: Any = None):
+        super().__init__(shape)
+
     def _apply(self, x: Vector) -> Vector:
         return x
 
