@@ -137,7 +137,7 @@ class L2Ball(Ball):
     """The indicator of ‖x‖₂ ≤ radius.
 
     Example:
-        >>> fn.L2Ball().prox([3.0, 4.0]).round(6).tolist()
+        >>> np.asarray(fn.L2Ball().prox([3.0, 4.0])).round(6).tolist()
         [0.6, 0.8]
     """
 
