@@ -53,9 +53,9 @@ def is_converged(
     noise = jnp.minimum(stiffness, cap) * jnp.stack([tree.norm(y), tree.norm(x)])
     negligible = 32 * floor * noise + rounding**2 * at_start
     # With f alone the residual is its own only term, and ends as the rounding of the prox.
-    alone = (geometry.norm == 0) & (geometry.smoothness == 0)
+    alone = (uncancelled[1] == 0) & (tree.norm(probe.stationarity[1:]) == 0)
     own_noise = jnp.minimum(stiffness[1], geometry.balance) * tree.norm(x)
-    negligible += jnp.where(alone, 32 * rounding * own_noise, 0)
+    negligible += jnp.where(alone, 2 * rounding * own_noise, 0) * jnp.array([0, 1], noise.dtype)
     vanished = jnp.maximum(sizes, _CANCELLATION * uncancelled) <= negligible
     return jnp.all(met | vanished)
 
