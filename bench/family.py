@@ -37,11 +37,13 @@ def problems() -> tuple[dict[str, afba.Problem], dict[str, afba.Problem]]:
     risk = fn.Quadratic(factors @ factors.T / 10 + 0.05 * np.eye(60), -0.1 * rng.random(60))
     ratings, seen = rng.random((10, 2)) @ rng.random((2, 10)), rng.random((10, 10)) < 0.6
     coupled = {
-        "Fused lasso": afba.Problem(f=fn.L1(0.5), h=fit, g=fn.L1(2.0), L=op.Gradient((100,))),
-        "Anisotropic TV": afba.Problem(
-            f=fn.SquaredL2(center=image), g=fn.L1(0.05), L=op.Gradient(image.shape)
+        "Fused lasso": afba.Problem(
+            f=fn.L1(0.5), h=fit, g=fn.L1(2.0), L=op.Gradient((100,), axes=(0,))
         ),
-        "Basis pursuit": afba.Problem(f=fn.L1(), g=fn.Point(A @ spikes), L=A),
+        "Anisotropic TV": afba.Problem(
+            f=fn.SquaredL2(center=image), g=fn.L1(0.05), L=op.Gradient(image.shape, axes=(0, 1))
+        ),
+        "Basis pursuit": afba.Problem(f=fn.L1(1.0), g=fn.Point(A @ spikes), L=A),
     }
     uncoupled = {
         "Lasso in a box": afba.Problem(f=fn.L1(2.0), g=fn.Box(-0.5, 0.5), h=fit),

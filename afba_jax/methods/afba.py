@@ -16,7 +16,7 @@ from afba_jax.methods.base import Condition, Count, State
 from afba_jax.methods.geometry import Geometry, measure
 from afba_jax.methods.halpern import Anchorable
 from afba_jax.methods.step_condition import Load, largest_factor
-from afba_jax.problems import AbstractProblem, Steps
+from afba_jax.problems import AbstractProblem, Inclusion, Steps
 from afba_jax.problems.mirror import Mirror
 
 
@@ -112,6 +112,11 @@ class AFBA(Anchorable):
     def start(
         self, problem: AbstractProblem, x: Vector, y: Vector, geometry: Geometry
     ) -> AFBAState:
+        if isinstance(problem, Inclusion) and problem.M is not None:
+            raise TypeError(
+                f"{type(self).__name__} cannot solve an `Inclusion` with `M`. "
+                "Use `afba.GeneralAFBA()`, or leave `method` out."
+            )
         for name, step, variable in (("`gamma1`", self.gamma1, x), ("`gamma2`", self.gamma2, y)):
             if step is not None and variable is not None:
                 require_broadcasts(step, variable, name)

@@ -46,6 +46,9 @@ class ProximalPoint(ForwardBackward):
         [3.0]
     """
 
+    def __init__(self, gamma: Any = None, relaxation: Any = 1.0, *, check: bool = True):
+        super().__init__(gamma, relaxation, check=check)
+
     def _require_fit(self, splitting: Splitting) -> None:
         super()._require_fit(splitting)
         if not splitting.problem.is_smooth_free:

@@ -208,6 +208,10 @@ class GeneralAFBA(Anchorable):
             splitting = Splitting(problem)
             z, (_, H) = splitting.pack(state.x, state.y), self._metrics(splitting, gamma)
             found.append(triangular.condition(splitting, H, z, self.triangle))
+        for name, metric in (("S", self.S), ("S_inverse", self.S_inverse)):
+            if metric is not None:
+                z = Splitting(problem).pack(state.x, state.y)
+                found.append(_definiteness(tree.stop_gradient(_bound(metric, z)), z, name))
         return found
 
     def _metric_condition(
@@ -225,11 +229,7 @@ class GeneralAFBA(Anchorable):
         def product(v: Vector) -> Vector:
             return jax.tree.map(jnp.conj, jax.grad(energy)(v))
 
-        top = jnp.abs(eigenvalue_estimate(product, space_of(z)))
-        shifted = eigenvalue_estimate(
-            lambda v: tree.add_scaled(tree.negate(product(v)), top, v), space_of(z)
-        )
-        lowest = top - shifted
+        lowest, top = _spectrum_ends(product, z)
         holds = in_range & (lowest > -(jnp.finfo(top.dtype).eps ** 0.5) * top)
         message = (
             "GeneralAFBA converges if 0 < λ < 2 − 1/(2β), that is if (2 − λ)P − ½C′ is positive. "
@@ -239,7 +239,7 @@ class GeneralAFBA(Anchorable):
         return Condition(holds, {"relaxation": relaxation, "lowest": lowest}, message)
 
 
-OVERRIDE = "Leave it out for an automatic step, or pass `check=False` to run anyway."
+OVERRIDE = "Set it to `None` for an automatic step, or pass `check=False` to run anyway."
 
 
 def cocoercivity_bound(geometry: Geometry) -> Scalar:
@@ -252,6 +252,21 @@ def _longest_step(geometry: Geometry, gamma: Scalar, M: Operator | None) -> Scal
     reach = gamma * geometry.norm
     growth = 1 + reach**2 if isinstance(M, Skew) else (1 + reach) ** 2
     return gamma * (2 - gamma * cocoercivity_bound(geometry) / 2) / growth
+
+
+def _spectrum_ends(product: Callable[[Vector], Vector], like: Vector) -> tuple[Scalar, Scalar]:
+    """The least eigenvalue of a symmetric map, from above, and the size of its greatest."""
+    space = space_of(like)
+    top = jnp.abs(eigenvalue_estimate(product, space))
+    spread = eigenvalue_estimate(lambda v: tree.add_scaled(tree.negate(product(v)), top, v), space)
+    return top - spread, top
+
+
+def _definiteness(metric: Operator, like: Vector, name: str) -> Condition:
+    lowest, top = _spectrum_ends(metric.__call__, like)
+    holds = (top > 0) & (lowest > -(jnp.finfo(top.dtype).eps ** 0.5) * top)
+    message = f"`{name}` must be positive definite, but its least eigenvalue is {{lowest:.4g}}."
+    return Condition(holds, {"lowest": lowest}, message)
 
 
 def _bound(operator: Operator, z: Vector) -> Operator:

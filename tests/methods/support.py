@@ -41,7 +41,7 @@ def grad_h(x: Any) -> Any:
     return A.T @ (A @ x - B)
 
 
-def matrices(theta: float, mu: float, gamma1: Any, gamma2: Any, L: Any = L) -> tuple[Any, ...]:
+def matrices(theta: float, mu: float, gamma1: Any, gamma2: Any, L: Any = L) -> tuple[Any, Any, Any]:
     """P, K and S of the primal-dual family, on z = (x, y)."""
     G1, G2 = np.diag(gamma1 * np.ones(L.shape[1])), np.diag(gamma2 * np.ones(L.shape[0]))
     I1, I2 = np.linalg.inv(G1), np.linalg.inv(G2)

@@ -17,7 +17,7 @@ MEMBERS = [(2, 0.3), (0, 0.5), (1, 1), (1.5, 0), (0.5, 1), (2.5, 0.7)]
 @pytest.mark.parametrize(("theta", "mu"), MEMBERS)
 def test_afba_is_the_general_algorithm(theta, mu):
     problem = s.problem(l=True)
-    expected = iterates(problem, s.general(*s.matrices(theta, mu, G1, G2), 1.2))
+    expected = iterates(problem, s.general(*s.matrices(theta, mu, G1, G2), relaxation=1.2))
     assert_equal(iterates(problem, afba.AFBA(theta, mu, G1, G2, 1.2)), expected)
 
 
@@ -32,7 +32,8 @@ def test_mirrored_afba_is_the_general_algorithm_with_an_upper_triangle(theta, mu
 
 def test_diagonal_steps_are_the_general_algorithm(rng):
     gamma1, gamma2 = rng.uniform(0.1, 0.4, s.N), rng.uniform(0.1, 0.4, s.M)
-    expected = iterates(s.problem(l=True), s.general(*s.matrices(0.5, 0.3, gamma1, gamma2), 1.0))
+    P, K, S = s.matrices(0.5, 0.3, gamma1, gamma2)
+    expected = iterates(s.problem(l=True), s.general(P, K, S, 1.0))
     assert_equal(iterates(s.problem(l=True), afba.AFBA(0.5, 0.3, gamma1, gamma2)), expected)
 
 
@@ -137,11 +138,11 @@ def test_pd3o_is_its_textbook_form():
     ],
 )
 def test_operator_products_in_a_step(method, expected):
-    problem = afba.Problem(f=fn.L1(), g=fn.L1(), L=op.Matrix(L))
+    problem = afba.Problem(f=fn.L1(1.0), g=fn.L1(1.0), L=op.Matrix(L))
     state = jax.eval_shape(lambda: method.init(problem, X0, Y0))
     program = jax.make_jaxpr(lambda state: method.step(problem, state))(state)
 
-    def products(jaxpr):
+    def products(jaxpr) -> int:
         return sum(
             (e.primitive.name == "dot_general" and any(v.aval.ndim == 2 for v in e.invars))
             + sum(products(p.jaxpr) for p in e.params.values() if hasattr(p, "jaxpr"))

@@ -82,7 +82,7 @@ def test_under_jit_vmap_and_grad_in_float32(model, method):
         return jnp.sum(x), x
 
     weights = [0.1, 0.2]
-    slopes, xs = jax.jit(jax.vmap(jax.grad(total, has_aux=True)))(np.float32(weights))
+    slopes, xs = jax.jit(jax.vmap(jax.grad(total, has_aux=True)))(np.array(weights, np.float32))
     assert xs.dtype == slopes.dtype == np.float32
     for weight, slope, x in zip(weights, slopes, xs, strict=True):
         np.testing.assert_allclose(x, reference(model, weight), atol=1e-3)
@@ -106,7 +106,16 @@ def test_automatic_steps_for_any_theta_and_mu(kind):
 
     grid = np.meshgrid([0, 0.5, 1, 1.5, 2, 3, 6], [0, 0.3, 1])
     found = jax.vmap(solve)(*(axis.ravel() for axis in grid))
-    np.testing.assert_allclose(found, models.optimum(objective, constraints), rtol=1e-5)
+    assert np.asarray(found) == pytest.approx(models.optimum(objective, constraints), rel=1e-5)
+
+
+def test_admm_with_inner_solves():
+    fs, Ls = (fn.SquaredL2(1.0), fn.L1(0.1), fn.Box(-0.1, 0.1)), (L, A[:M, :2], A[:M, 2:])
+    x, u, v = cp.Variable(N), cp.Variable(2), cp.Variable(3)
+    constraints = [L @ x + Ls[1] @ u + Ls[2] @ v == SHIFT, cp.abs(v) <= 0.1]
+    expected = models.optimum(cp.sum_squares(x) / 2 + 0.1 * cp.norm1(u), constraints)
+    found = afba.solve(afba.ThreeBlockProblem(fs, Ls, SHIFT), afba.ThreeBlockADMM(), rtol=1e-8)
+    assert found.objective == pytest.approx(expected, rel=1e-6)
 
 
 def test_diagonal_steps_of_pock_and_chambolle():

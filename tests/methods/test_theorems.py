@@ -89,7 +89,7 @@ def test_forward_backward_converges_at_nearly_four_beta():
     problem, x = afba.Problem(f=fn.L1(0.1), h=fn.LeastSquares(A, B)), cp.Variable(N)
     models.optimum(cp.sum_squares(A @ x - B) / 2 + 0.1 * cp.norm1(x))
     found = afba.solve(problem, afba.ForwardBackward(3.9 / s.BETA, 0.04), rtol=1e-9)
-    np.testing.assert_allclose(found.x, x.value, atol=1e-6)
+    np.testing.assert_allclose(found.x, np.asarray(x.value), atol=1e-6)
     with pytest.raises(ValueError, match="largest valid `gamma`"):
         afba.solve(problem, afba.ForwardBackward(3.9 / s.BETA, 0.06), rtol=1e-9)
 
@@ -124,7 +124,7 @@ def test_three_block_admm_converges_where_the_direct_extension_diverges():
 def test_a_step_from_a_solution_stays_there(method):
     @eqx.filter_jit
     def moved(z):
-        problem = afba.Problem(f=fn.L1(), g=fn.L1(), h=fn.SquaredL2(center=[4.0]))
+        problem = afba.Problem(f=fn.L1(1.0), g=fn.L1(1.0), h=fn.SquaredL2(center=[4.0]))
 
         def step(z):
             state = method.step(problem, method.init(problem, z[:1], z[1:]))

@@ -11,7 +11,9 @@ from tests.methods import support as s
 from tests.methods.support import BETA, NORM, A, B, L
 
 THREE = afba.Problem(f=fn.L1(0.1), g=fn.Box(-0.3, 0.4), h=fn.LeastSquares(A, B))
-BLOCKS = afba.ThreeBlockProblem((fn.SquaredL2(2.0), fn.L1(), fn.L1()), (L, None, None), s.SHIFT)
+BLOCKS = afba.ThreeBlockProblem(
+    (fn.SquaredL2(2.0), fn.L1(1.0), fn.L1(1.0)), (L, None, None), s.SHIFT
+)
 LIMITS = {
     "VuCondat": (s.problem(), lambda g: afba.VuCondat(g, 0.5), 1 / (BETA / 2 + NORM**2 / 2)),
     "DroriSabachTeboulle": (s.problem(), lambda g: afba.DroriSabachTeboulle(g, 0.01), 2 / BETA),
@@ -75,3 +77,16 @@ def test_senseless_parameters_are_refused_at_once(build):
 def test_a_method_refuses_a_problem_it_cannot_solve(method):
     with pytest.raises(TypeError, match=type(method).__name__):
         afba.solve(s.problem(), method)
+
+
+def test_the_primal_dual_step_refuses_a_monotone_linear_term():
+    game = afba.Inclusion((fn.Simplex(), fn.Simplex()), afba.monotone.Skew(L))
+    with pytest.raises(TypeError, match="GeneralAFBA"):
+        afba.solve(game, afba.AFBA())
+
+
+def test_an_indefinite_metric_is_refused():
+    problem = afba.Inclusion(fn.L1(0.1), C=fn.LeastSquares(A, B))
+    with pytest.raises(ValueError, match="least eigenvalue is -1"):
+        afba.solve(problem, afba.GeneralAFBA(S=np.diag([1.0, 2, -1, 3, 1])))
+    assert afba.solve(problem, afba.GeneralAFBA(S=np.diag([1.0, 2, 1, 3, 1]))).converged
