@@ -17,7 +17,9 @@ from afba_jax.solver.solve import solve
 
 try:
     from cvxpy import settings
-    from cvxpy.constraints import SOC, ExpCone, SvecPSD
+    from cvxpy.constraints.exponential import ExpCone
+    from cvxpy.constraints.psd import SvecPSD
+    from cvxpy.constraints.second_order import SOC
     from cvxpy.reductions.solution import Solution, failure_solution
     from cvxpy.reductions.solvers import utilities
     from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
@@ -136,7 +138,7 @@ class _Flattened(fn.Function):
 
 def _blocks(dims: Any, height: int) -> Iterator[tuple[fn.Function, Any]]:
     """Each kind and size of cone, with the isometry that takes CVXPY's rows to its entries."""
-    identity, row = scipy.sparse.eye_array(height, format="csr"), 0
+    identity, row = scipy.sparse.csr_array(scipy.sparse.eye_array(height)), 0
     groups: dict[tuple[Any, tuple[int, ...]], list[Any]] = {}
 
     def take(count: int) -> Any:

@@ -19,6 +19,9 @@ def as_array(value: Any, name: str = "x") -> Array:
     """
     if not isinstance(value, jax.Array):
         value = _from_host(value, name)
+    elif not is_concrete(value) and isinstance(getattr(value, "val", None), np.ndarray):
+        # `vmap` passes NumPy data on as it is, which trips an assertion in JAX's derivative rules.
+        value = jax.lax.select(True, value, value)
     if not jnp.issubdtype(value.dtype, jnp.inexact):
         return value * 1.0
     return value.astype(jnp.float32) if value.dtype.itemsize < 4 else value

@@ -33,7 +33,7 @@ def as_shape(shape: Any) -> tuple[int, ...]:
 
 def as_axes(axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
     """Distinct axes of `shape`, counted from the front; all of them for `None`."""
-    listed = range(len(shape)) if axes is None else axes if np.iterable(axes) else (axes,)
+    listed = list(range(len(shape)) if axes is None else axes if np.iterable(axes) else (axes,))
     found = tuple(int(axis) % len(shape) for axis in listed if -len(shape) <= axis < len(shape))
     if not found or len(set(found)) != len(listed):
         raise ValueError(f"`axes` must be distinct axes of shape {shape}, but got {axes!r}.")

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from afba_jax import functions as fn
+from afba_jax import operators as op
 
 # Every case is a function of a 3 × 3 matrix or of a vector of 9 entries.
 _rng = np.random.default_rng(1)
@@ -154,3 +155,28 @@ def test_gradient_and_its_constants(name):
     rise, run = np.diff(gradient, axis=0), np.diff(x, axis=0)
     assert np.all(np.linalg.norm(rise, axis=1) <= most * np.linalg.norm(run, axis=1) + 1e-12)
     assert np.all((rise * run).sum(1) >= (least or 0) * (run * run).sum(1) - 1e-12)
+
+
+@pytest.mark.parametrize("name", VECTOR)
+def test_derivative_in_the_parameters(name):
+    def moved(t):
+        def move(leaf):
+            if not jnp.issubdtype(leaf.dtype, jnp.floating):
+                return leaf
+            finite = jnp.where(jnp.isinf(leaf), 0, leaf)
+            return leaf + t * finite
+
+        f = jax.tree.map(move, VECTOR[name])
+        return jax.vmap(lambda x: f.prox(x, STEP) @ W)(POINTS[:GENERIC]).sum()
+
+    run = jax.jit(jax.value_and_grad(moved), compiler_options=QUICK)
+    expected = float(run(1e-6)[0] - run(-1e-6)[0]) / 2e-6
+    assert float(run(0.0)[1]) == pytest.approx(expected, rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize("edges", ["periodic", "zero"])
+def test_least_squares_prox_by_fft_and_conjugate_gradients(edges, rng):
+    blur = op.Convolution(rng.normal(size=(3, 5)), (6, 7), edges)
+    x, b = rng.normal(size=(2, 6, 7))
+    p = fn.LeastSquares(blur, b).prox(x, STEP)
+    np.testing.assert_allclose(p + STEP * blur.adjoint(blur(p) - b), x, atol=1e-10)
