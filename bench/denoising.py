@@ -56,15 +56,16 @@ def cheapest(run, optimum):
 
 
 def main():
-    first, _ = timed(lambda: ours().x)
+    first, _ = timed(lambda: ours(max_steps=0).x)
     warm, x = timed(lambda: ours().x)
     reference = ours(rtol=0, max_steps=2000)
     optimum = dual_bound(reference.y)
     print(f"optimum {optimum:.4f}, known to {objective(reference.x) / optimum - 1:.0e}")
     print(
         f"default tolerance: {ours().steps} steps, error {objective(x) / optimum - 1:.0e}, "
-        f"{warm:.3f} s warm, {first:.2f} s for the first call with compilation"
+        f"{warm:.3f} s"
     )
+    print(f"compilation and setup, once: {first:.2f} s")
     runs = {
         "afba-jax": lambda steps: ours(max_steps=steps).x,
         "scikit-image": lambda steps: denoise_tv_chambolle(

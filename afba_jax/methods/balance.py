@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from afba_jax.base import tree
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions import Function
-from afba_jax.problems import AbstractProblem, Problem
+from afba_jax.problems import AbstractProblem, Probe, Problem
 
 # Stand-ins for infinity whose squares, summed over many entries, still fit in float32.
 _FAR = 1e12
@@ -60,6 +60,29 @@ def rebalance(balance: Scalar, x_distance: Scalar, y_distance: Scalar) -> Scalar
     moved = (x_distance > 0) & (y_distance > 0)
     target = jnp.clip(tree.safe_divide(y_distance, x_distance) / balance, 1e-4, 1e4)
     return jnp.where(moved, balance * jnp.sqrt(target), balance)
+
+
+def above_rounding(balance: Scalar, geometry: Any, probe: Probe, x_distance: Scalar) -> Scalar:
+    """`balance`, held back where it would make a step so short that rounding hides the residual.
+
+    A step γ on x leaves noise of about eps · ‖x‖/γ in the dual residual, and likewise for y.
+    """
+    eps, old = jnp.finfo(balance.dtype).eps, geometry.balance
+
+    def limit(point: Vector, metric: Scale, terms: Any, residual: Vector, now: Scalar) -> Scalar:
+        """The largest ω for x, or 1/ω for y."""
+        inverse, reach = tree.reciprocal(metric), geometry.norm * tree.weighted_norm(point, metric)
+        size = tree.weighted_norm(terms[0], inverse) + tree.weighted_norm(terms[2], inverse)
+        quiet = tree.safe_divide(eps**-0.42 * size / 2, reach, jnp.inf)
+        drowned = tree.weighted_norm(residual, inverse) <= eps * reach * now
+        return jnp.maximum(quiet, jnp.where(drowned, now / 2, now))
+
+    most = limit(probe.x, geometry.columns, probe.stationarity, probe.dual_residual, old)
+    least = 1 / limit(probe.y, geometry.rows, probe.feasibility, probe.primal_residual, 1 / old)
+    # A move of x at the level of rounding says nothing, and would raise ω without limit.
+    stalled = x_distance <= 64 * eps * tree.weighted_norm(probe.x, geometry.columns)
+    most = jnp.where(stalled, jnp.minimum(most, old), most)
+    return balance if probe.y is None else jnp.clip(balance, least, most)
 
 
 def _landmarks(function: Function | None, like: Vector, metric: Scale) -> tuple[Any, Any]:

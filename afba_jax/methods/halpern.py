@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from afba_jax.base import tree
 from afba_jax.base.term import replace
 from afba_jax.base.tree import Flag, Scalar, Vector
-from afba_jax.methods.balance import rebalance
+from afba_jax.methods.balance import above_rounding, rebalance
 from afba_jax.methods.base import Condition, Count, Method, State
 from afba_jax.methods.geometry import Geometry
 from afba_jax.problems import AbstractProblem, Probe, Steps
@@ -35,10 +35,7 @@ class Anchorable(Method):
         dx, dy = tree.subtract((probe.x, probe.y), anchor[:2])
         distances = tree.weighted_norm(dx, geometry.columns), tree.weighted_norm(dy, geometry.rows)
         balance = tree.stop_gradient(rebalance(geometry.balance, *distances))
-        # A move at the level of rounding says nothing, and would drive the balance without limit.
-        noise = 64 * jnp.finfo(balance.dtype).eps
-        stalled = distances[0] <= noise * tree.weighted_norm(probe.x, geometry.columns)
-        balance = jnp.where(stalled, jnp.minimum(balance, geometry.balance), balance)
+        balance = tree.stop_gradient(above_rounding(balance, geometry, probe, distances[0]))
         return self.start(problem, probe.x, probe.y, geometry._replace(balance=balance))
 
 

@@ -46,9 +46,7 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
         run = task.resume
     options = {"loops": loops, "show": task.progress}
     if not is_concrete((problem, run, task.limits)):
-        return _advance_traced(
-            problem, method, run, task.limits._replace(pause=_NO_PAUSE), **options
-        )
+        return _advance(problem, method, run, task.limits._replace(pause=_NO_PAUSE), **options)
 
     _raise_if_broken(conditions)
     clock = 0 if task.resume is None else int(run.clock)
@@ -58,9 +56,7 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
         while True:
             started = time.perf_counter()
             pause = np.int32(min(clock + 1 + stride, _NO_PAUSE))
-            solution = _advance_now()(
-                problem, method, run, task.limits._replace(pause=pause), **options
-            )
+            solution = _advance(problem, method, run, task.limits._replace(pause=pause), **options)
             run, previous = solution.state, clock
             clock = int(run.clock)
             if int(run.status) != Status.max_steps.code or clock >= task.limits.max_steps:
@@ -82,6 +78,7 @@ def _begin(
     return prepared, method, *driver.begin(prepared, method, x0, y0, history)
 
 
+@eqx.filter_jit
 def _advance(
     problem: AbstractProblem, method: Method, run: Run, limits: Limits, loops: Any, show: bool
 ) -> Solution:
@@ -100,20 +97,6 @@ def _advance(
         history=run.history,
         state=run,
     )
-
-
-_advance_traced = eqx.filter_jit(_advance)
-
-
-@functools.cache
-def _advance_now() -> Any:
-    """`_advance` as a program of its own, which unlike a nested one can take compiler options."""
-    options = {"xla_cpu_use_fusion_emitters": False}  # the older emitter compiles twice as fast
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # this XLA no longer has it
-        return _advance_traced
-    return eqx.filter_jit(_advance, compiler_options=options)  # pyright: ignore
 
 
 def _raise_if_broken(conditions: list[Condition]) -> None:

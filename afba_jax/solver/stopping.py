@@ -51,6 +51,7 @@ def is_converged(
     stiffness = jnp.stack([tree.safe_divide(1, tree.largest(s)) for s in steps[::-1]])
     cap = geometry.norm * _typical_root(geometry.columns, x) * _typical_root(geometry.rows, y)
     noise = jnp.minimum(stiffness, cap) * jnp.stack([tree.norm(y), tree.norm(x)])
+    met |= residuals(probe) <= rounding * noise
     negligible = 32 * floor * noise + rounding**2 * at_start
     # With f alone the residual is its own only term, and ends as the rounding of the prox.
     alone = (uncancelled[1] == 0) & (tree.norm(probe.stationarity[1:]) == 0)
