@@ -21,7 +21,7 @@ def test_default_agrees_with_clarabel_in_any_units(model):
         assert 1 / 3 <= scaled.steps / solution.steps <= 3
 
 
-_ROUNDING = pytest.mark.xfail(strict=True, reason="stops at float32's rounding floor, 3e-4 off")
+_ROUNDING = pytest.mark.xfail(strict=True, reason="stops at float32's rounding floor, 2e-4 off")
 
 
 @pytest.mark.parametrize(
