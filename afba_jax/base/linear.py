@@ -32,6 +32,8 @@ def solve_definite(product: LinearMap, rhs: Vector, guess: Vector = None) -> Vec
     image = jax.eval_shape(product, rhs)
     rhs = jax.tree.map(lambda b, like: b.astype(jnp.result_type(b, like.dtype)), rhs, image)
     tolerance = 8 * float(jnp.finfo(tree.real_dtype(rhs)).eps)
+    # Stopped out here: JAX cannot differentiate a solve in which only the guess has a tangent.
+    guess = tree.stop_gradient(guess)
 
     def solve(matrix: LinearMap, b: Vector) -> Vector:
         # Scaled to size 1, since the method squares a vector that may be tiny.
@@ -40,7 +42,7 @@ def solve_definite(product: LinearMap, rhs: Vector, guess: Vector = None) -> Vec
         start = None
         if guess is not None:
             # Derivative solves see the guess too, so use it only where it helps.
-            start = jax.tree.map(lambda g, b: g.astype(b.dtype), tree.stop_gradient(guess), b)
+            start = jax.tree.map(lambda g, b: g.astype(b.dtype), guess, b)
             helps = tree.largest(tree.subtract(b, matrix(start))) < peak
             start = tree.where(helps, tree.divide(start, unit), 0)
         return tree.multiply(unit, cg(matrix, tree.divide(b, unit), start, tol=tolerance)[0])

@@ -9,15 +9,14 @@ from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_scalar
-from afba_jax.base.linear import directional
 from afba_jax.base.spaces import Space
 from afba_jax.base.tree import Scalar, Scale
 from afba_jax.functions.base import Function, indicator, slack
+from afba_jax.functions.decomposition import hermitian, spectral_prox
 from afba_jax.functions.losses import LogBarrier
 from afba_jax.functions.penalties import L1
 from afba_jax.functions.sets import NonNegative
 from afba_jax.functions.simplex import L1Ball
-from afba_jax.operators.matrix import product
 
 
 class Spectral(Function):
@@ -50,16 +49,16 @@ class Spectral(Function):
 
     def _mapped(self, function: Function, x: Array, step: Any) -> Array:
         def one(x: Array, step: Array) -> Array:
-            return _spectral_prox((function, x, step), symmetric=self.symmetric)
+            return spectral_prox(function, x, step, self.symmetric)
 
         step = step[..., 0, 0] if jnp.ndim(step) else step
-        x = _hermitian(x) if self.symmetric else x
+        x = hermitian(x) if self.symmetric else x
         return jnp.vectorize(one, signature="(m,n),()->(m,n)")(x, step)
 
     def _value(self, x: Array) -> Scalar:
         if not self.symmetric:
             return self._total(self.function, x)
-        is_symmetric = tree.norm(x - _hermitian(x)) <= slack(x) * tree.norm(x)
+        is_symmetric = tree.norm(x - hermitian(x)) <= slack(x) * tree.norm(x)
         return indicator(is_symmetric, x) + self._total(self.function, x)
 
     def _prox(self, x: Array, step: Scale) -> Array:
@@ -70,7 +69,7 @@ class Spectral(Function):
 
     def conjugate_prox(self, y: Array, step: Scale) -> Array:
         mapped = self._mapped(self.function.conjugate(), y, step)
-        return mapped + (y - _hermitian(y)) if self.symmetric else mapped
+        return mapped + (y - hermitian(y)) if self.symmetric else mapped
 
     def pool(self, sizes: Array) -> Scale:
         return jnp.broadcast_to(jnp.max(sizes, (-2, -1), keepdims=True), sizes.shape)
@@ -118,51 +117,3 @@ class NegativeLogDet(Spectral):
 
 def project_semidefinite(x: Array) -> Array:
     return Spectral(NonNegative(), symmetric=True).prox(x)
-
-
-def _hermitian(x: Array) -> Array:
-    return (x + jnp.conj(x.mT)) / 2
-
-
-def _decompose(x: Array, symmetric: bool) -> tuple[Array, Array, Array]:
-    if symmetric:
-        values, vectors = jnp.linalg.eigh(x)
-        return vectors, values, jnp.conj(vectors.T)
-    u, values, vh = jnp.linalg.svd(x, full_matrices=False)
-    return u, values, vh
-
-
-@eqx.filter_custom_jvp
-def _spectral_prox(arguments: Any, *, symmetric: bool) -> Array:
-    function, x, step = arguments
-    u, values, vh = _decompose(x, symmetric)
-    return product(u * function.prox(values, step), vh)
-
-
-@_spectral_prox.def_jvp
-def _spectral_prox_jvp(primals: Any, tangents: Any, *, symmetric: bool) -> tuple[Array, Array]:
-    """Divided differences, which stay finite where the decomposition's derivative does not."""
-    ((function, x, step),), ((d_function, dx, d_step),) = primals, tangents
-    dx = jnp.zeros_like(x) if dx is None else dx
-    u, s, vh = _decompose(x, symmetric)
-    left, right = product(jnp.conj(u.T), dx), product(dx, jnp.conj(vh.T))
-    core = product(jnp.conj(u.T), right)
-    p, dp = directional(
-        lambda a: a[0].prox(*a[1:]), (function, s, step), (d_function, jnp.diag(core).real, d_step)
-    )
-    jacobian = jax.jacfwd(lambda s: function.prox(s, step))(s)
-    own, tie = jnp.diag(jacobian), jnp.finfo(s.dtype).eps ** 0.7 * tree.largest(s)
-
-    def quotient(rise: Array, run: Array, limit: Array) -> Array:
-        return tree.safe_divide(rise, jnp.where(jnp.abs(run) <= tie, 0, run), limit)
-
-    differences = quotient(p[:, None] - p, s[:, None] - s, own[:, None] - jacobian)
-    middle = differences * _hermitian(core) + jnp.diag(dp)
-    rest = 0
-    if not symmetric:
-        middle += quotient(p[:, None] + p, s[:, None] + s, own[:, None]) * (core - _hermitian(core))
-        ratio = quotient(p, s, own)
-        rest = product((right - product(u, core)) * ratio, vh) + product(
-            u * ratio, left - product(core, vh)
-        )
-    return product(u * p, vh), product(product(u, middle), vh) + rest
