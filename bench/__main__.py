@@ -1,0 +1,111 @@
+"""Warm time to the same error, beside other libraries.
+
+Each library runs in its own process, at the cheapest effort (steps or tolerance) that reaches the
+case's error. Data, optima and results are kept in out/bench. A peer's effort is searched for once
+and only timed again later; ours is searched for every time.
+"""
+
+import argparse
+import hashlib
+import inspect
+import json
+import re
+import shutil
+import sys
+
+from bench import report
+from bench.cases import NAMES
+from bench.peers import OUT, REQUIREMENTS, ROOT, Failure, call, python
+from bench.worker import load
+
+
+def fingerprint(*parts):
+    texts = [inspect.getsource(part) if callable(part) else repr(part) for part in parts]
+    return hashlib.sha256("".join(texts).encode()).hexdigest()[:16]
+
+
+def result_path(name, label):
+    return OUT / f"{name}.{re.sub(r'[^a-z0-9]+', '-', label.lower())}.json"
+
+
+def data_key(case):
+    constants = {k: v for k, v in vars(case).items() if k.isupper() and isinstance(v, int | float)}
+    return fingerprint(case.generate, case.reference, constants, case.DTYPE.__name__)
+
+
+def stored(name, label):
+    """The last result, unless the data has changed since."""
+    path = result_path(name, label)
+    result = json.loads(path.read_text()) if path.exists() else {}
+    return result if result.get("data") == data_key(load(name)) else {}
+
+
+def worker(peer, *arguments):
+    return call("run", [python(peer), "-m", "bench.worker", *arguments], timeout=900)
+
+
+def prepare(name, fresh):
+    stamp, key = OUT / f"{name}.key", data_key(load(name))
+    if fresh or not stamp.exists() or stamp.read_text() != key:
+        print(f"{name}: finding the optimum", file=sys.stderr)
+        worker(None, name)
+        stamp.write_text(key)
+
+
+def measure(name, label, fresh):
+    print(f"{name}: {label}", file=sys.stderr)
+    case, old = load(name), stored(name, label)
+    runner = case.RUNNERS[label]
+    key = fingerprint(runner.setup, runner.efforts, REQUIREMENTS.get(runner.peer))
+    known = runner.peer and not fresh and old.get("runner") == key and "effort" in old
+    try:
+        output = worker(runner.peer, name, label, *([str(old["effort"])] if known else []))
+        result = json.loads(output.splitlines()[-1])
+    except Failure as failure:
+        result = {"failure": str(failure)}
+    if known and "failure" not in result:
+        if result["error"] > case.TARGET >= old["error"]:
+            return measure(name, label, fresh=True)
+        # The curve keeps its shape from the search, and follows the machine's present speed.
+        scale = result["seconds"] / old["seconds"]
+        result["curve"] = [p | {"seconds": p["seconds"] * scale} for p in old["curve"]]
+    result |= {"data": data_key(case), "runner": key}
+    result_path(name, label).write_text(json.dumps(result, indent=1))
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(NAMES))
+    parser.add_argument(
+        "--only", nargs="*", metavar="LIBRARY", help="run these, and show the others' last results"
+    )
+    parser.add_argument("--fresh", action="store_true", help="find optima and efforts again")
+    parser.add_argument("--publish", action="store_true", help="copy the plot to docs/images")
+    options = parser.parse_args()
+    libraries = {
+        (name, label): label.split(",")[0].lower() for name in NAMES for label in load(name).RUNNERS
+    }
+    only = set(libraries.values() if options.only is None else map(str.lower, options.only))
+    for given, valid in (set(options.cases), set(NAMES)), (only, set(libraries.values())):
+        if given - valid:
+            parser.error(f"unknown {sorted(given - valid)}: choose from {sorted(valid)}")
+
+    OUT.mkdir(parents=True, exist_ok=True)
+    results = {}
+    for name in NAMES:
+        case, chosen = load(name), name in (options.cases or NAMES)
+        labels = [label for label in case.RUNNERS if chosen and libraries[name, label] in only]
+        if labels:
+            prepare(name, options.fresh)
+        for label in labels:
+            measure(name, label, options.fresh)
+        results[case] = {label: r for label in case.RUNNERS if (r := stored(name, label))}
+        if chosen:
+            print(report.case_table(case, results[case]), flush=True)
+    report.plot(results, OUT / "speed.png")
+    if options.publish:
+        shutil.copy(OUT / "speed.png", ROOT / "docs" / "images")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""One module for each case. Every peer's environment imports them, so imports of libraries are local.
+
+A case defines:
+
+    TITLE, TARGET   a heading, and the error to reach
+    DTYPE           the precision that the libraries work in
+    generate()      the seeded data, a dict of NumPy arrays
+    reference(d)    more arrays, such as the optimum, which only `error` reads
+    error(d, x)     the error of an answer, in NumPy and float64
+    RUNNERS         {label: Runner}
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+NAMES = ("denoising", "deblurring", "lassos", "lassos_each", "control", "fused_lasso", "step")
+OURS = "afba-jax"
+
+STEPS = np.unique(np.geomspace(4, 2**17, 151).round().astype(int)).tolist()  # 7% apart
+TOLERANCES = [float(f"{t:.1e}") for t in np.geomspace(1e-1, 1e-10, 55)]
+
+
+class Runner(NamedTuple):
+    """`setup(data)` returns `run(effort)`, which solves from a cold start and returns x."""
+
+    setup: Callable
+    peer: str | None = None  # a key of `peers.REQUIREMENTS`, or None for this environment
+    efforts: Sequence = STEPS  # cheapest first
+    recompiles: bool = False  # whether each effort needs a warm-up call
+
+
+def jitted(solve, *arrays):
+    """`run(effort)` for `solve(effort, *arrays)`. Arrays are arguments, so XLA cannot fold them."""
+    import jax
+
+    solve, arrays = jax.jit(solve), jax.device_put(arrays)
+    return lambda effort: jax.block_until_ready(solve(effort, *arrays))
+
+
+def default_solve(problem, steps):
+    """Our runner everywhere: the default method with no tuning, stopped by the step count."""
+    import afba_jax as afba
+
+    return afba.solve(problem, rtol=0, max_steps=steps, throw=False).x
+
+
+def certified(upper, lower, target):
+    """The lower bound, once a feasible point shows it to be tight enough to stand for the optimum."""
+    gap = np.max(upper / lower - 1)
+    if not -1e-12 < gap < target / 20:
+        raise RuntimeError(f"the optimum is only known to {gap:.0e}")
+    return {"optimum": lower, "gap": gap}

@@ -1,0 +1,118 @@
+"""Model predictive control of four masses on springs, from a batch of initial states.
+
+minimize ½xᵀPx subject to Ax = b and |x| ≤ bound, where x holds 10 stages of 8 states and 3 forces.
+The error is the larger of the objective's and the constraints', for the worst member.
+"""
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+
+from bench.cases import OURS, TOLERANCES, Runner, default_solve, jitted
+
+TITLE, TARGET, DTYPE = "1024 control QPs, 110 variables", 1e-4, np.float64
+MASSES, HORIZON = 4, 10
+
+
+def generate(batch=1024):
+    m, n = MASSES, 2 * MASSES
+    flow = np.zeros((n + m - 1, n + m - 1))
+    flow[:m, m:n] = np.eye(m)
+    flow[m:n, :m] = np.eye(m, k=1) + np.eye(m, k=-1) - 2 * np.eye(m)
+    flow[m:n, n:] = np.eye(m, m - 1) - np.eye(m, m - 1, k=-1)
+    F, G = np.hsplit(scipy.linalg.expm(0.5 * flow)[:n], [n])
+    dynamics = np.eye(n * HORIZON) - np.kron(np.eye(HORIZON, k=-1), F)
+    A = np.hstack([dynamics, -np.kron(np.eye(HORIZON), G)])
+    b = np.zeros((batch, len(A)))
+    b[:, :n] = np.random.default_rng(0).uniform(-1, 1, (batch, n)) @ F.T
+    is_state = np.arange(A.shape[1]) < len(A)
+    P, bound = np.diag(np.where(is_state, 1, 0.1)), np.where(is_state, 4, 0.5)
+    return {"P": P, "A": A, "b": b, "bound": bound}
+
+
+def problem(P, A, b, bound):
+    import afba_jax as afba
+
+    return afba.quadratic_program(P, np.zeros(len(P)), A, b, b, -bound, bound)
+
+
+def objective(d, x):
+    return np.sum(x @ d["P"] * x, 1) / 2
+
+
+def clarabel_solutions(d):
+    import clarabel
+
+    (m, n), settings = d["A"].shape, clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
+    P, A = sparse.csc_matrix(d["P"]), sparse.csc_matrix(np.vstack([d["A"], np.eye(n), -np.eye(n)]))
+    cones = [clarabel.ZeroConeT(m), clarabel.NonnegativeConeT(2 * n)]
+    sides = (np.concatenate([b, d["bound"], d["bound"]]) for b in d["b"])
+    found = [clarabel.DefaultSolver(P, np.zeros(n), A, b, cones, settings).solve() for b in sides]
+    assert all(solution.status == clarabel.SolverStatus.Solved for solution in found)
+    return np.array([solution.x for solution in found])
+
+
+def reference(d):
+    return {"optimum": objective(d, clarabel_solutions(d))}
+
+
+def error(d, x):
+    equalities = np.abs(x @ d["A"].T - d["b"]).max(1) / np.abs(d["b"]).max(1)
+    bounds = np.max(np.abs(x) / d["bound"] - 1, 1)
+    return np.max([np.abs(objective(d, x) / d["optimum"] - 1), equalities, bounds])
+
+
+def ours(d):
+    import jax
+
+    def solve(steps, P, A, batch, bound):
+        return jax.vmap(lambda b: default_solve(problem(P, A, b, bound), steps))(batch)
+
+    return jitted(solve, d["P"], d["A"], d["b"], d["bound"])
+
+
+def mpax(d, use_sparse=False):
+    import dataclasses
+
+    import jax
+    from mpax import create_qp, raPDHG
+
+    n = len(d["P"])
+    rows = d["A"], d["b"][0], np.zeros((0, n)), np.zeros(0)
+    qp = create_qp(d["P"], np.zeros(n), *rows, -d["bound"], d["bound"], use_sparse)
+    qp = dataclasses.replace(qp, is_lp=False)  # it must be a Python bool under jit
+
+    def solve(tolerance, b):
+        solver = raPDHG(eps_abs=tolerance, eps_rel=tolerance, iteration_limit=20_000)
+        return solver.optimize(dataclasses.replace(qp, right_hand_side=b)).primal_solution
+
+    return jitted(jax.vmap(solve, (None, 0)), d["b"])
+
+
+def osqp_loop(d):
+    """One setup and factorisation, then an update of the bounds for each member."""
+    import osqp
+
+    n = len(d["P"])
+    P, A = sparse.csc_matrix(d["P"]), sparse.csc_matrix(np.vstack([d["A"], np.eye(n)]))
+    lower, upper = (np.array([[*b, *sign * d["bound"]] for b in d["b"]]) for sign in (-1, 1))
+
+    def run(tolerance):
+        solver, answers = osqp.OSQP(), []
+        options = {"eps_abs": tolerance, "eps_rel": tolerance, "check_termination": 5}
+        solver.setup(P, np.zeros(n), A, lower[0], upper[0], verbose=False, **options)
+        for l, u in zip(lower, upper, strict=True):
+            solver.update(l=l, u=u)
+            answers.append(solver.solve(raise_error=False).x.copy())
+        return answers
+
+    return run
+
+
+RUNNERS = {
+    OURS: Runner(ours),
+    "MPAX": Runner(mpax, "mpax", TOLERANCES),
+    "OSQP, in a loop": Runner(osqp_loop, "osqp", TOLERANCES),
+}

@@ -1,0 +1,57 @@
+"""Each peer lives in its own environment, made on first use, since their pins clash."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+OUT = ROOT / "out" / "bench"
+
+# On a GPU, set BENCH_JAX to the build to install, such as "jax[cuda12]".
+JAX = os.environ.get("BENCH_JAX", "jax")
+
+REQUIREMENTS = {
+    "scikit-image": ["scikit-image==0.26.0"],
+    "pyproximal": ["pyproximal==0.13.0"],
+    "scico": ["scico==0.0.7", JAX],
+    "jaxopt": ["jaxopt==0.8.5", JAX],
+    "mpax": ["mpax==0.2.4", JAX],
+    "osqp": ["osqp==1.1.3"],
+    "clarabel": ["clarabel==0.11.1"],
+    "cvxpylayers": ["cvxpylayers==1.2.0", JAX],
+}
+
+
+class Failure(Exception):
+    """A library could not be installed or run."""
+
+
+def call(stage, command, timeout):
+    """The output of a command. Its last line of errors becomes a `Failure`."""
+    try:
+        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=timeout)
+    except subprocess.TimeoutExpired:
+        raise Failure(f"failed to {stage} within {timeout} s") from None
+    if done.returncode:
+        print(done.stderr, file=sys.stderr)
+        lines = done.stderr.strip().splitlines() or [f"exit code {done.returncode}"]
+        raise Failure(f"failed to {stage}: {lines[-1][:120]}")
+    return done.stdout
+
+
+def python(peer):
+    """The interpreter that has `peer`, or this one for None."""
+    if peer is None:
+        return sys.executable
+    folder = ROOT / ".venv" / "peers" / peer
+    interpreter, stamp = folder / "bin" / "python", folder / "installed"
+    wanted = " ".join(REQUIREMENTS[peer])
+    if not stamp.exists() or stamp.read_text() != wanted:
+        print(f"installing {wanted}", file=sys.stderr)
+        if not interpreter.exists():
+            call("install", [sys.executable, "-m", "venv", folder], 300)
+        pip = [interpreter, "-m", "pip", "--disable-pip-version-check"]
+        call("install", [*pip, "install", "--no-compile", *REQUIREMENTS[peer]], 1800)
+        stamp.write_text(wanted)
+    return interpreter

@@ -1,0 +1,104 @@
+"""One measurement in a process of its own: `python -m bench.worker CASE [LABEL [EFFORT]]`.
+
+With no label it writes the case's data and reference. With one it prints a result as JSON.
+"""
+
+import importlib
+import importlib.metadata
+import json
+import os
+import resource
+import sys
+import time
+
+import numpy as np
+
+from bench.peers import OUT
+
+CAP = 20.0
+"""Seconds: no effort is raised once a run takes this long."""
+
+
+def load(name):
+    return importlib.import_module(f"bench.cases.{name}")
+
+
+def timed(run, *arguments):
+    started = time.perf_counter()
+    answer = run(*arguments)
+    return time.perf_counter() - started, answer
+
+
+def best_time(run, *arguments):
+    """The best of up to nine warm runs, fewer once they have taken three seconds, and the answer."""
+    times = []
+    while len(times) < 9 and sum(times) < 3:
+        seconds, answer = timed(run, *arguments)
+        times.append(seconds)
+    return min(times), answer
+
+
+def peak_megabytes():
+    """The peak on the accelerator if there is one, or else that of the whole process."""
+    if "jax" in sys.modules and (stats := sys.modules["jax"].devices()[0].memory_stats()):
+        return stats["peak_bytes_in_use"] / 1e6
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+def search(trial, efforts, target):
+    """The cheapest effort that reaches the target, or else the last tried, and every trial."""
+    curve = {}
+
+    def reaches(index):
+        curve[index] = trial(efforts[index])
+        return curve[index]["error"] <= target
+
+    low, high, last = -1, 0, len(efforts) - 1
+    while not reaches(high):
+        if high == last or curve[high]["seconds"] > CAP:
+            low = high
+            break
+        low, high = high, min(high + (8 if curve[high]["seconds"] < CAP / 2 else 4), last)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if reaches(middle) else (middle, high)
+    return efforts[high], [curve[index] for index in sorted(curve)]
+
+
+def measure(name, label, effort=None):
+    case = load(name)
+    runner = case.RUNNERS[label]
+    os.environ["JAX_ENABLE_X64"] = str(case.DTYPE == np.float64)
+    data = dict(np.load(OUT / f"{name}.npz"))
+    run = runner.setup(data)
+    first, warm = (timed(run, runner.efforts[0])[0] for _ in range(2))
+    result = {"compile": max(first - warm, 0), "megabytes": peak_megabytes()}
+
+    def trial(effort, timer=timed):
+        if runner.recompiles:
+            run(effort)
+        seconds, x = timer(run, effort)
+        error = float(case.error(data, np.asarray(x, float)))
+        return {"effort": effort, "seconds": seconds, "error": error}
+
+    if effort is None:
+        effort, result["curve"] = search(trial, runner.efforts, case.TARGET)
+    if runner.peer:
+        result["version"] = importlib.metadata.version(runner.peer)
+    return result | trial(effort, best_time)
+
+
+def prepare(name):
+    os.environ["JAX_ENABLE_X64"] = "True"
+    case = load(name)
+    data = {key: value.astype(case.DTYPE) for key, value in case.generate().items()}
+    reference = case.reference({key: value.astype(float) for key, value in data.items()})
+    np.savez(OUT / f"{name}.npz", **data, **reference)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 2:
+        prepare(sys.argv[1])
+    else:
+        print(json.dumps(measure(*sys.argv[1:3], *map(json.loads, sys.argv[3:]))))
