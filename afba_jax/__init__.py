@@ -1,6 +1,6 @@
 """Convex problems and monotone inclusions in JAX, by AFBA splitting."""
 
-from afba_jax import functions, monotone, operators
+from afba_jax import functions, learning, monotone, operators
 from afba_jax.methods.admm import ThreeBlockADMM
 from afba_jax.methods.afba import AFBA
 from afba_jax.methods.base import Method
@@ -65,6 +65,7 @@ __all__ = [
     "UnrolledAdjoint",
     "VuCondat",
     "functions",
+    "learning",
     "monotone",
     "operators",
     "quadratic_program",

@@ -1,0 +1,34 @@
+"""Counts and trainable parameters, as users pass them."""
+
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from afba_jax.base.arrays import is_inexact, precision_of
+
+
+def as_count(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"`{name}` must be an integer, at least 1, but got {value!r:.60}.")
+    return int(value)
+
+
+def split_parameters(parameters: Any) -> tuple[Any, Any]:
+    """The floating leaves as arrays, and the rest, for `eqx.combine`.
+
+    A Python float counts, unless it is in a module, where Equinox takes it for a setting.
+    """
+    precision = precision_of(parameters)
+    parameters = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, precision) if isinstance(leaf, float) else leaf,
+        parameters,
+        is_leaf=lambda node: isinstance(node, eqx.Module),
+    )
+    floating, rest = eqx.partition(parameters, is_inexact)
+    if not jax.tree.leaves(floating):
+        raise TypeError("`parameters` holds no floating-point number. Write 1.0 rather than 1.")
+    # A weak type would turn strong at the first update, and compile everything again.
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), floating), rest
