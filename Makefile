@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs bench
 
 demo: .venv/demo.installed
 	$(BIN)/python notebooks/quickstart.py $(if $(IMAGE),"$$IMAGE")
@@ -13,6 +13,12 @@ lint: .venv/test.installed .venv/lint.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
+
+docs: .venv/docs.installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict
+
+bench: .venv/bench.installed
+	$(BIN)/python -m bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
