@@ -15,7 +15,7 @@ import numpy as np
 
 from bench.peers import OUT
 
-CAP = 20.0
+CAP = 30.0
 """Seconds: no effort is raised once a run takes this long."""
 
 
@@ -30,7 +30,7 @@ def timed(run, *arguments):
 
 
 def best_time(run, *arguments):
-    """The best of up to nine warm runs, fewer once they have taken three seconds, and the answer."""
+    """The best of up to nine warm runs, or of three seconds' worth, and the answer."""
     times = []
     while len(times) < 9 and sum(times) < 3:
         seconds, answer = timed(run, *arguments)
@@ -69,15 +69,13 @@ def search(trial, efforts, target):
 def measure(name, label, effort=None):
     case = load(name)
     runner = case.RUNNERS[label]
-    os.environ["JAX_ENABLE_X64"] = str(case.DTYPE == np.float64)
+    os.environ["JAX_ENABLE_X64"] = str(case.DTYPE is np.float64)
     data = dict(np.load(OUT / f"{name}.npz"))
     run = runner.setup(data)
     first, warm = (timed(run, runner.efforts[0])[0] for _ in range(2))
     result = {"compile": max(first - warm, 0), "megabytes": peak_megabytes()}
 
     def trial(effort, timer=timed):
-        if runner.recompiles:
-            run(effort)
         seconds, x = timer(run, effort)
         error = float(case.error(data, np.asarray(x, float)))
         return {"effort": effort, "seconds": seconds, "error": error}

@@ -1,4 +1,4 @@
-"""One module for each case. Every peer's environment imports them, so imports of libraries are local.
+"""One module for each case. Every peer's environment imports them, so solvers are imported late.
 
 A case defines:
 
@@ -28,7 +28,6 @@ class Runner(NamedTuple):
     setup: Callable
     peer: str | None = None  # a key of `peers.REQUIREMENTS`, or None for this environment
     efforts: Sequence = STEPS  # cheapest first
-    recompiles: bool = False  # whether each effort needs a warm-up call
 
 
 def jitted(solve, *arrays):
@@ -47,7 +46,7 @@ def default_solve(problem, steps):
 
 
 def certified(upper, lower, target):
-    """The lower bound, once a feasible point shows it to be tight enough to stand for the optimum."""
+    """The lower bound, once a feasible point shows it to be close to the optimum."""
     gap = np.max(upper / lower - 1)
     if not -1e-12 < gap < target / 20:
         raise RuntimeError(f"the optimum is only known to {gap:.0e}")

@@ -73,7 +73,8 @@ def ours(d):
     return jitted(solve, d["P"], d["A"], d["b"], d["bound"])
 
 
-def mpax(d, use_sparse=False):
+def mpax(d):
+    """raPDHG with dense matrices, which beat its sparse ones at this size."""
     import dataclasses
 
     import jax
@@ -81,11 +82,11 @@ def mpax(d, use_sparse=False):
 
     n = len(d["P"])
     rows = d["A"], d["b"][0], np.zeros((0, n)), np.zeros(0)
-    qp = create_qp(d["P"], np.zeros(n), *rows, -d["bound"], d["bound"], use_sparse)
+    qp = create_qp(d["P"], np.zeros(n), *rows, -d["bound"], d["bound"], use_sparse_matrix=False)
     qp = dataclasses.replace(qp, is_lp=False)  # it must be a Python bool under jit
 
-    def solve(tolerance, b):
-        solver = raPDHG(eps_abs=tolerance, eps_rel=tolerance, iteration_limit=20_000)
+    def solve(steps, b):
+        solver = raPDHG(eps_abs=0.0, eps_rel=0.0, iteration_limit=steps)
         return solver.optimize(dataclasses.replace(qp, right_hand_side=b)).primal_solution
 
     return jitted(jax.vmap(solve, (None, 0)), d["b"])
@@ -113,6 +114,6 @@ def osqp_loop(d):
 
 RUNNERS = {
     OURS: Runner(ours),
-    "MPAX": Runner(mpax, "mpax", TOLERANCES),
+    "MPAX": Runner(mpax, "mpax", range(64, 10_000, 64)),  # it tests every 64 steps
     "OSQP, in a loop": Runner(osqp_loop, "osqp", TOLERANCES),
 }

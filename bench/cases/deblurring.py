@@ -62,7 +62,7 @@ def ours(d):
     return jitted(lambda steps, *a: default_solve(problem(*a), steps), d["kernel"], d["blurred"])
 
 
-def pyproximal(d, tau=1.0, share=0.5):
+def pyproximal(d, tau=1.0, share=0.9):
     """Primal-dual on the stack of blur and gradient, with the blur by a real FFT."""
     import pylops
     import pyproximal as pp
@@ -83,7 +83,7 @@ def pyproximal(d, tau=1.0, share=0.5):
     return lambda steps: solve(*terms, x0=b, tau=tau, mu=(1 - share) / tau, niter=steps)
 
 
-def scico_admm(d, rho=0.2, rho_box=0.02):
+def scico_admm(d, rho=0.16, rho_box=0.005):
     """ADMM with exact FFT solves. These need periodic differences, so a mask drops the seam."""
     import jax.numpy as jnp
     from scico import functional, linop, loss

@@ -51,7 +51,8 @@ def scikit_image(d):
     return lambda steps: denoise_tv_chambolle(d["noisy"], WEIGHT, eps=0, max_num_iter=steps)
 
 
-def pyproximal_primal_dual(d, tau=0.02):
+def pyproximal(d, tau=0.027):
+    """Its primal-dual solver, which is faster here than its `TV` prox."""
     import pylops
     import pyproximal as pp
 
@@ -62,14 +63,7 @@ def pyproximal_primal_dual(d, tau=0.02):
     return lambda steps: solve(*terms, x0=b, tau=tau, mu=1 / (8 * tau), niter=steps)
 
 
-def pyproximal_prox(d):
-    import pyproximal as pp
-
-    shape, b = d["noisy"].shape, d["noisy"].ravel()
-    return lambda steps: pp.TV(shape, sigma=WEIGHT, niter=steps, rtol=0).prox(b, 1.0)
-
-
-def scico_pdhg(d, tau=0.02):
+def scico_pdhg(d, tau=0.027):
     import jax.numpy as jnp
     from scico import functional, linop, loss, optimize
 
@@ -83,7 +77,6 @@ def scico_pdhg(d, tau=0.02):
 RUNNERS = {
     OURS: Runner(ours),
     "scikit-image": Runner(scikit_image, "scikit-image"),
-    "PyProximal, primal-dual": Runner(pyproximal_primal_dual, "pyproximal"),
-    "PyProximal, TV prox": Runner(pyproximal_prox, "pyproximal"),
+    "PyProximal, primal-dual": Runner(pyproximal, "pyproximal"),
     "SCICO, PDHG": Runner(scico_pdhg, "scico"),
 }

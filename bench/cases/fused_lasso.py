@@ -42,7 +42,7 @@ def ours(d):
     return jitted(lambda steps, A, b: default_solve(problem(A, b), steps), d["A"], d["b"])
 
 
-def pyproximal(d, tau=0.1, scale=2.0):
+def pyproximal(d, tau=0.1, scale=3.0):
     """Primal-dual on the stack of A and scaled differences. The stack's norm is not timed."""
     import pylops
     import pyproximal as pp
