@@ -32,6 +32,9 @@ class Operator(Term):
 
     __array_ufunc__ = None  # NumPy then leaves `array * L` and `array @ L` to this class
 
+    def __init_subclass__(cls, init: bool = True, **options: Any) -> None:
+        super().__init_subclass__(**options)  # `init` is for type checkers, as in `Function`
+
     @property
     @abc.abstractmethod
     def domain(self) -> Space | None:
@@ -179,6 +182,20 @@ class Shaped(Operator):
         if self.domain is None:
             return self.replace(shapes=_frozen(space))
         return super().bind(space)
+
+
+class Square(Operator):
+    """An operator from arrays of one shape to arrays of the same shape."""
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def domain(self) -> Space:
+        return array_space(self.shape)
+
+    @property
+    def codomain(self) -> Space:
+        return self.domain
 
 
 def typed_domain(apply: Callable[[Vector], Vector], domain: Space, like: Vector) -> Space:

@@ -38,7 +38,7 @@ class _Blocks(Operator):
         return _entries(self, formula) if _stores_entries(self) else None
 
 
-class Stack(_Blocks):
+class Stack(_Blocks, init=False):
     """x ↦ (L₁x, L₂x, …).
 
     Example:
@@ -74,7 +74,7 @@ class Stack(_Blocks):
         return self.replace(operators=tuple(L.bind(space) for L in self.operators))
 
 
-class HStack(_Blocks):
+class HStack(_Blocks, init=False):
     """(x₁, x₂, …) ↦ L₁x₁ + L₂x₂ + ….
 
     Example:

@@ -11,16 +11,16 @@ from jaxtyping import Array, Inexact
 
 from afba_jax.base.arrays import as_array, in_precision_of
 from afba_jax.base.linear import transposed, typed_like
-from afba_jax.base.spaces import Space, array_space, as_axes, as_shape
+from afba_jax.base.spaces import as_axes, as_shape
 from afba_jax.base.tree import Scalar, Vector
-from afba_jax.operators.base import Operator
+from afba_jax.operators.base import Square
 from afba_jax.operators.blocks import Stack
 
 _MOST_DIRECT_TAPS = 9
 _PAD_MODES = {"periodic": "wrap", "zero": "constant", "reflect": "symmetric"}
 
 
-class Convolution(Operator):
+class Convolution(Square):
     """(k ∗ x)ᵢ = Σⱼ kⱼ xᵢ₊c₋ⱼ, with the kernel's centre c = k.shape // 2 at the origin.
 
     Args:
@@ -38,7 +38,6 @@ class Convolution(Operator):
     kernel: Inexact[Array, "..."]
     spectrum: Array | None
     """After `prepare`: the kernel's Fourier transform."""
-    shape: tuple[int, ...] = eqx.field(static=True)
     edges: str = eqx.field(static=True)
     axes: tuple[int, ...] = eqx.field(static=True)
 
@@ -61,14 +60,6 @@ class Convolution(Operator):
                 f"shape {self.shape}. For several filters use `op.filter_bank`."
             )
         self.edges, self.spectrum = edges, None
-
-    @property
-    def domain(self) -> Space:
-        return array_space(self.shape)
-
-    @property
-    def codomain(self) -> Space:
-        return self.domain
 
     @property
     def has_fast_gram(self) -> bool:

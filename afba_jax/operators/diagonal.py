@@ -47,7 +47,7 @@ class Identity(Shaped):
         return tree.divide(rhs, 1 + step)
 
 
-class Real(Shaped):
+class Real(Shaped, init=False):
     """x ↦ Re x. As the first factor, as in `op.FFT(shape) @ op.Real()`, it keeps x real.
 
     Example:

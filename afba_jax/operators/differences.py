@@ -32,7 +32,7 @@ class _Stencil(Operator):
         return (array_space(self.shape),) * count
 
 
-class Gradient(_Stencil):
+class Gradient(_Stencil, init=False):
     """Forward differences, zero at the far edge: a tuple with one array for each of `axes`.
 
     Example:
@@ -61,7 +61,7 @@ class Gradient(_Stencil):
         return super().adjoint((as_array(y, "y"),) if is_bare else y)
 
 
-class SymmetrisedGradient(_Stencil):
+class SymmetrisedGradient(_Stencil, init=False):
     """v ↦ (∂ᵢvⱼ + ∂ⱼvᵢ)/2 by backward differences, for total generalised variation.
 
     v is a tuple as `Gradient` gives. The result lists the pairs i ≤ j, those off the diagonal

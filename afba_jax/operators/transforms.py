@@ -11,26 +11,17 @@ import numpy as np
 from jax.scipy.fft import dct, idct
 from jaxtyping import Array
 
-from afba_jax.base.spaces import Space, array_space, as_axes, as_shape
+from afba_jax.base.spaces import as_axes, as_shape
 from afba_jax.base.tree import Scalar, Vector
-from afba_jax.operators.base import Operator
+from afba_jax.operators.base import Square
 
 
-class _Unitary(Operator):
-    shape: tuple[int, ...] = eqx.field(static=True)
+class _Unitary(Square):
     axes: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, shape: Any, axes: Any = None):
         self.shape = as_shape(shape)
         self.axes = as_axes(axes, self.shape)
-
-    @property
-    def domain(self) -> Space:
-        return array_space(self.shape)
-
-    @property
-    def codomain(self) -> Space:
-        return self.domain
 
     def norm(self) -> Scalar:
         return jnp.asarray(1.0)
@@ -39,7 +30,7 @@ class _Unitary(Operator):
         return rhs / (1 + step)
 
 
-class FFT(_Unitary):
+class FFT(_Unitary, init=False):
     """The unitary discrete Fourier transform along `axes`. It makes x complex: see `Real`.
 
     Example:
@@ -54,7 +45,7 @@ class FFT(_Unitary):
         return jnp.fft.ifftn(y, axes=self.axes, norm="ortho")
 
 
-class DCT(_Unitary):
+class DCT(_Unitary, init=False):
     """The orthogonal discrete cosine transform of type II along `axes`.
 
     Example:
