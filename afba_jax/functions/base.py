@@ -35,6 +35,14 @@ class Function(Term):
     position_fields: ClassVar[tuple[str, ...]] = ()
     """Those of them that are points, such as a centre: even a scalar one suggests a shape."""
 
+    needs_real: ClassVar[bool] = False
+    """Whether f rests on the order of numbers, and so has no meaning for complex x."""
+
+    def __init_subclass__(cls, init: bool = True, **options: Any) -> None:
+        # Equinox lets a subclass inherit a written `__init__`. Type checkers assume a generated
+        # one, unless the class statement says `init=False`.
+        super().__init_subclass__(**options)
+
     def __call__(self, x: Vector) -> Scalar:
         """f(x), which is +∞ outside the domain."""
         x = self._checked(x)
@@ -207,6 +215,8 @@ class Function(Term):
     def _checked(self, x: Any) -> Vector:
         x = as_vector(x)
         self._require_fit(x)
+        if self.needs_real:
+            require_real(x, self)
         return x
 
     def _overrides(self, *names: str) -> bool:

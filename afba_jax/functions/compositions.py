@@ -103,7 +103,7 @@ class _OfOperator(Function):
         return None if inner is None else inner * self.L.norm() ** 2
 
 
-class SmoothComposition(_OfOperator):
+class SmoothComposition(_OfOperator, init=False):
     """f(Lx), for a smooth f. It has a gradient and no prox. Only a callable L needs `shape`.
 
     Example:
@@ -119,7 +119,7 @@ class SmoothComposition(_OfOperator):
 _NOT_TIGHT = "LL* must be a positive multiple of I. Otherwise pass the two as `g` and `L`."
 
 
-class TightComposition(_OfOperator):
+class TightComposition(_OfOperator, init=False):
     """f(Lx) where LL* = νI for some ν > 0, as for an orthogonal transform. It keeps f's prox.
 
     Example:

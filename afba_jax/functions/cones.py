@@ -62,7 +62,7 @@ class Cone(Indicator):
 
 
 class SecondOrderCone(Cone):
-    """The indicator of ‖z‖₂ ≤ t, for x = (t, z). It is its own dual.
+    """The indicator of ‖z‖₂ ≤ t, for x = (t, z). On real data it is its own dual.
 
     Example:
         >>> fn.SecondOrderCone().prox([0.0, 2.0]).tolist()
@@ -76,6 +76,11 @@ class SecondOrderCone(Cone):
 
     def _project(self, x: Array) -> Array:
         return _onto_second_order(x)
+
+    def _project_polar(self, y: Array) -> Array:
+        polar = super()._project_polar(y)
+        # t is real in the cone, so its imaginary part is free in the polar.
+        return polar.at[..., 0].add(1j * y[..., 0].imag) if jnp.iscomplexobj(y) else polar
 
 
 class RotatedSecondOrderCone(Cone):

@@ -18,12 +18,7 @@ class _Given(Function):
     fun: Closure
 
     def _value(self, x: Vector) -> Scalar:
-        value = jnp.asarray(self.fun(x))
-        if value.shape != () or jnp.iscomplexobj(value):
-            raise ValueError(
-                f"`fun` must return a real scalar, but gave shape {value.shape}. Sum it."
-            )
-        return value * 1.0
+        return _real_scalar(self.fun(x), "fun")
 
     def bind(self, space: Space) -> Function:
         bound = self.replace(fun=self.fun.bind(space))
@@ -61,6 +56,9 @@ class Smooth(_Given):
 class Proximable(_Given):
     """The function with value fun(x) and prox prox(x, step), for a scalar step.
 
+    Its conjugate has a prox. It has a value too if you give `conjugate`, the callable y ↦ f*(y):
+    finitely many proxes cannot tell a large value from +∞.
+
     Example:
         >>> absolute = fn.Proximable(jnp.abs, lambda x, step: x - jnp.clip(x, -step, step))
         >>> absolute.conjugate().prox(3.0).item()
@@ -68,9 +66,23 @@ class Proximable(_Given):
     """
 
     proximal: Closure
+    dual: Closure | None
 
-    def __init__(self, fun: Callable[[Vector], Any], prox: Callable[[Vector, Scalar], Vector]):
+    def __init__(
+        self,
+        fun: Callable[[Vector], Any],
+        prox: Callable[[Vector, Scalar], Vector],
+        conjugate: Callable[[Vector], Any] | None = None,
+    ):
         self.fun, self.proximal = _closure(fun, "fun"), _closure(prox, "prox")
+        self.dual = None if conjugate is None else _closure(conjugate, "conjugate")
+
+    def conjugate_value(self, y: Vector) -> Scalar:
+        if self.dual is None:
+            raise NotImplementedError(
+                "The conjugate of Proximable has a prox, no value. Pass one as `conjugate`."
+            )
+        return _real_scalar(self.dual(y), "conjugate")
 
     def _prox(self, x: Vector, step: Scale) -> Vector:
         result = self.proximal(x, step)
@@ -79,7 +91,17 @@ class Proximable(_Given):
 
     def bind(self, space: Space) -> Function:
         step = jax.ShapeDtypeStruct((), tree.real_dtype(space))
-        return super().bind(space).replace(proximal=self.proximal.bind(space, step))
+        dual = None if self.dual is None else self.dual.bind(space)
+        return super().bind(space).replace(proximal=self.proximal.bind(space, step), dual=dual)
+
+
+def _real_scalar(result: Any, name: str) -> Scalar:
+    value = jnp.asarray(result)
+    if value.shape != () or jnp.iscomplexobj(value):
+        raise ValueError(
+            f"`{name}` must return a real scalar, but gave shape {value.shape}. Sum it."
+        )
+    return value * 1.0
 
 
 def _closure(fun: Any, name: str) -> Closure:

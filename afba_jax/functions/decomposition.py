@@ -56,7 +56,7 @@ def _prox_jvp(primals: Any, tangents: Any, *, symmetric: bool) -> tuple[Matrix, 
     """Divided differences, written so that their own derivative is right too."""
     ((function, x, step, factors),), ((d_function, dx, d_step, _),) = primals, tangents
     dx = jnp.zeros_like(x) if dx is None else dx
-    ties = _ties(*tree.stop_gradient((function, factors.s, step)), symmetric)
+    ties = _ties(tree.stop_gradient(function), factors.s, tree.stop_gradient(step), symmetric)
 
     def change(u: Array, s: Values, vh: Array) -> Matrix:
         core, right, left = _in_basis(dx, u, vh)

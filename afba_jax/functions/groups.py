@@ -165,6 +165,9 @@ class SparseGroup(Function):
     def pool(self, sizes: Vector) -> Scale:
         return self.groups.pool(sizes)
 
+    def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
+        return direction, self(direction)
+
 
 def total_variation(
     shape: Any, weight: Any = 1.0, *, isotropic: bool = True, channel_axis: int | None = None

@@ -11,13 +11,14 @@ from afba_jax.base import tree
 from afba_jax.base.arrays import as_real, as_scalar
 from afba_jax.base.spaces import Space, space_of
 from afba_jax.base.tree import Scalar, Scale, Vector
-from afba_jax.functions.base import Function, indicator, nonnegative, slack
+from afba_jax.functions.base import Function, indicator, nonnegative, require_real, slack
 from afba_jax.functions.penalties import TwoSlopes, Weighted
 from afba_jax.functions.scalar import increasing_root, positive_root, safe_log, wright_omega
 
 
 class _Labelled(Weighted):
     entrywise_fields = ("labels", "weight")
+    needs_real = True
     labels: Scale
 
     def __init__(self, labels: Any = 1.0, weight: Any = 1.0):
@@ -29,7 +30,7 @@ class _Labelled(Weighted):
         return super().violations() | {"`labels` must be −1 or 1. For 0 and 1, pass 2y − 1.": wrong}
 
 
-class Hinge(_Labelled, TwoSlopes):
+class Hinge(_Labelled, TwoSlopes, init=False):
     """Σ weight · max(0, 1 − labels · x), for labels ±1.
 
     Example:
@@ -43,7 +44,7 @@ class Hinge(_Labelled, TwoSlopes):
         return 1 / labels, jnp.where(labels > 0, slope, 0), jnp.where(labels > 0, 0, slope)
 
 
-class SquaredHinge(_Labelled):
+class SquaredHinge(_Labelled, init=False):
     """Σ weight · max(0, 1 − labels · x)², for labels ±1.
 
     Example:
@@ -75,7 +76,7 @@ class SquaredHinge(_Labelled):
         return 2 * tree.largest(self.weight)
 
 
-class Logistic(_Labelled):
+class Logistic(_Labelled, init=False):
     """Σ weight · log(1 + exp(−labels · x)), for labels ±1.
 
     Example:
@@ -122,6 +123,7 @@ class SoftmaxCrossEntropy(Function):
         [-0.5, 0.5]
     """
 
+    needs_real = True
     targets: Array
     weight: Array
     axis: int = eqx.field(static=True)
@@ -167,9 +169,15 @@ class SoftmaxCrossEntropy(Function):
         return self.weight / 2
 
 
-class _OnOrthant(Weighted):
+class _OnOrthant(Weighted, init=False):
+    needs_real = True
+
     def domain_support(self, direction: Vector) -> tuple[Vector, Scalar]:
         return jax.tree.map(lambda d: jnp.minimum(d, 0), direction), jnp.asarray(0.0)
+
+
+def _positive(direction: Vector) -> Vector:
+    return jax.tree.map(lambda d: jnp.maximum(d, 0), direction)
 
 
 class Poisson(_OnOrthant):
@@ -208,10 +216,15 @@ class Poisson(_OnOrthant):
         )
 
     def conjugate_prox(self, y: Vector, step: Scale) -> Vector:
+        require_real(y, self)
         return self._map(lambda y, s, b, w: w - positive_root(w - y, s * w * b), y, step)
 
+    def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
+        free = _positive(direction)
+        return free, self._sum(lambda d, _, weight: weight * d, free)
 
-class NegativeEntropy(_OnOrthant):
+
+class NegativeEntropy(_OnOrthant, init=False):
     """Σ weight · x log x for x ≥ 0.
 
     Example:
@@ -234,7 +247,7 @@ class NegativeEntropy(_OnOrthant):
         return self._sum(lambda y, weight: weight * jnp.exp(y / weight - 1), y)
 
 
-class LogBarrier(_OnOrthant):
+class LogBarrier(_OnOrthant, init=False):
     """−Σ weight · log x for x > 0.
 
     Example:
@@ -256,3 +269,6 @@ class LogBarrier(_OnOrthant):
 
     def conjugate_prox(self, y: Vector, step: Scale) -> Vector:
         return tree.negate(self.prox(tree.negate(y), step))
+
+    def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
+        return _positive(direction), jnp.zeros((), tree.real_dtype(direction))

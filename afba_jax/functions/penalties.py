@@ -24,7 +24,7 @@ class Weighted(Entrywise):
         return nonnegative(weight=self.weight)
 
 
-class L1(Weighted):
+class L1(Weighted, init=False):
     """Σ weight · |x|.
 
     Example:
@@ -149,7 +149,7 @@ class Huber(Weighted):
         return tree.largest(self.weight)
 
 
-class TwoSlopes(Weighted):
+class TwoSlopes(Weighted, init=False):
     """Σ weight · max(left · (x − kink), right · (x − kink))."""
 
     @abc.abstractmethod
@@ -185,7 +185,7 @@ class TwoSlopes(Weighted):
         return direction, tree.total(slopes)
 
 
-class PositivePart(TwoSlopes):
+class PositivePart(TwoSlopes, init=False):
     """Σ weight · max(x, 0).
 
     Example:

@@ -11,9 +11,10 @@ from afba_jax.base.linear import solve_definite, typed_like
 from afba_jax.base.spaces import Space, require_same_shapes, space_of
 from afba_jax.base.spectrum import eigenvalue_bound
 from afba_jax.base.tree import Scalar, Scale, Vector
-from afba_jax.functions.base import Entrywise, Function
+from afba_jax.functions.base import Entrywise, Function, slack
 from afba_jax.functions.calculus import inner_product
 from afba_jax.functions.definiteness import require_semidefinite
+from afba_jax.functions.null_space import null_direction
 from afba_jax.functions.sets import Point
 from afba_jax.operators import Operator, as_operator
 
@@ -124,6 +125,12 @@ class Quadratic(Function):
     def hessian_diagonal(self) -> Scale | None:
         return jax.tree.map(jnp.abs, self.P.diagonal())
 
+    def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
+        flat = null_direction(self.P, direction)
+        slope, q = self._linear(flat), self._linear.grad(flat)
+        # For q in the range of P the slope is 0, and its rounding must not pass for descent.
+        return flat, jnp.where(abs(slope) > slack(flat) * tree.norm(q) * tree.norm(flat), slope, 0)
+
 
 class LeastSquares(Function):
     """½‖Ax − b‖².
@@ -185,6 +192,9 @@ class LeastSquares(Function):
         if squares is None:
             return None
         return squares.adjoint(jax.tree.map(lambda b: jnp.ones_like(b.real), self.b))
+
+    def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
+        return null_direction(self.A, direction), jnp.zeros((), tree.real_dtype(direction))
 
 
 def _conjugate_value(f: Function, y: Vector) -> Scalar:

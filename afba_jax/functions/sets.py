@@ -19,6 +19,7 @@ from afba_jax.functions.base import (
     require_real,
     slack,
 )
+from afba_jax.functions.null_space import null_direction
 from afba_jax.functions.scalar import ball_factor, clip, clip_magnitude, increasing_root, magnitude
 from afba_jax.functions.simplex import Ball, Bounded
 from afba_jax.operators import Operator, as_operator
@@ -133,7 +134,7 @@ class LInfBall(Entrywise, Bounded):
         return self._sum(lambda y, radius: radius * magnitude(y), y)
 
 
-class L2Ball(Ball):
+class L2Ball(Ball, init=False):
     """The indicator of ‖x‖₂ ≤ radius.
 
     Example:
@@ -185,6 +186,11 @@ class Slab(Indicator):
         return tree.add_scaled(
             moved, (target - tree.dot(self.normal, moved)) / squared, self.normal
         )
+
+    def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
+        lower, upper = map(_at_origin, self._bounds)
+        free = self.replace(lower=lower, upper=upper)._project(direction)
+        return _unless_rounding(free, direction), jnp.zeros((), tree.real_dtype(direction))
 
     def domain_support(self, direction: Vector) -> tuple[Vector, Scalar]:
         multiple = tree.dot(self.normal, direction) / tree.squared_norm(self.normal)
@@ -270,6 +276,33 @@ class BoxSection(Indicator):
         reach = 2 * (reach + beyond / jnp.min(jnp.where(a == 0, jnp.inf, a * a)))
         return moved(increasing_root(shortfall, -reach, reach))
 
+    def recession(self, direction: Array) -> tuple[Array, Scalar]:
+        cone = self.replace(offset=0 * self.offset, box=jax.tree.map(_at_origin, self.box))
+        free = _unless_rounding(cone._project(direction), direction)
+        return free, jnp.zeros((), tree.real_dtype(direction))
+
+    def domain_support(self, direction: Array) -> tuple[Array, Scalar]:
+        # By duality, the least over t of t · offset + the box's support at direction − t · normal.
+        t = self._price(direction)
+        held, value = self.box.domain_support(direction - t * self.normal)
+        return held + t * self.normal, value + t * self.offset
+
+    def conjugate_value(self, y: Array) -> Scalar:
+        return _support(self, y)
+
+    def _price(self, y: Array) -> Scalar:
+        """The ratio y/normal at which `offset` is spent, filling the best entries first."""
+        a, bounds = self.normal, (self.box.lower, self.box.upper)
+        ratios = tree.safe_divide(y, a).ravel()
+        ends = jnp.stack([(a * jnp.where(a == 0, 0, bound)).ravel() for bound in bounds])
+        low, high = ends.min(0), ends.max(0)
+        # An infinite end only limits the price. Within those limits the entry is at its other end.
+        floor = jnp.max(jnp.where(jnp.isinf(high), ratios, -jnp.inf))
+        ceiling = jnp.min(jnp.where(jnp.isinf(low), ratios, jnp.inf))
+        start, order = _finite(jnp.where(jnp.isinf(low), high, low)), jnp.argsort(-ratios)
+        spent = jnp.sum(start) + jnp.cumsum(_finite(high - low)[order])
+        return clip(ratios[order[jnp.sum(spent[:-1] < self.offset)]], floor, ceiling)
+
 
 class AffineSet(Indicator):
     """The indicator of Ax = b. The projection is by conjugate gradients.
@@ -304,6 +337,9 @@ class AffineSet(Indicator):
         room = slack(x) * (self.A.norm() * tree.norm(x) + tree.norm(self.b))
         return indicator(tree.norm(tree.subtract(self.A(x), self.b)) <= room, x)
 
+    def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
+        return null_direction(self.A, direction), jnp.zeros((), tree.real_dtype(direction))
+
     def domain_support(self, direction: Vector) -> tuple[Vector, Scalar]:
         normal = self._least_norm(self.A(direction))
         return normal, tree.dot(normal, self._least_norm(self.b))
@@ -319,6 +355,15 @@ def _support(function: Indicator, y: Vector) -> Scalar:
 
 def _finite(bound: Any) -> Array:
     return jnp.where(jnp.isinf(bound), 0, bound)
+
+
+def _at_origin(bound: Array) -> Array:
+    return jnp.where(jnp.isinf(bound), bound, 0)
+
+
+def _unless_rounding(projection: Vector, direction: Vector) -> Vector:
+    """What is left of a direction that cancelled points anywhere, so it must prove nothing."""
+    return tree.where(tree.norm(projection) > 1e-2 * tree.norm(direction), projection, 0)
 
 
 def _crossed(lower: Scale, upper: Scale) -> dict[str, Any]:

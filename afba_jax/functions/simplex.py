@@ -54,7 +54,7 @@ class Ball(Bounded):
         return nonnegative(radius=self.radius)
 
 
-class L1Ball(Ball):
+class L1Ball(Ball, init=False):
     """The indicator of ‖x‖₁ ≤ radius.
 
     Example:
@@ -102,7 +102,7 @@ class SupportFunction(Function):
         return direction, self(direction)
 
 
-class LInf(SupportFunction):
+class LInf(SupportFunction, init=False):
     """weight · max |x|.
 
     Example:
@@ -114,13 +114,15 @@ class LInf(SupportFunction):
         return L1Ball(size)
 
 
-class Max(SupportFunction):
+class Max(SupportFunction, init=False):
     """weight · max x.
 
     Example:
         >>> fn.Max().prox([-3.0, -5.0]).tolist()
         [-4.0, -5.0]
     """
+
+    needs_real = True
 
     def _set(self, size: Any) -> Indicator:
         return Simplex(size)

@@ -1,5 +1,6 @@
 """Functions of the singular values or eigenvalues of a matrix."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from afba_jax.base.arrays import as_scalar
 from afba_jax.base.spaces import Space
 from afba_jax.base.tree import Scalar, Scale
 from afba_jax.functions.base import Function, indicator, slack
-from afba_jax.functions.decomposition import hermitian, spectral_prox
+from afba_jax.functions.decomposition import decompose, hermitian, spectral_prox
 from afba_jax.functions.losses import LogBarrier
 from afba_jax.functions.penalties import L1
 from afba_jax.functions.sets import NonNegative
@@ -73,6 +74,31 @@ class Spectral(Function):
 
     def pool(self, sizes: Array) -> Scale:
         return jnp.broadcast_to(jnp.max(sizes, (-2, -1), keepdims=True), sizes.shape)
+
+    @property
+    def has_domain_support(self) -> bool:
+        return self.symmetric or self.function.has_domain_support
+
+    @property
+    def may_fall_forever(self) -> bool:
+        return self.symmetric and self.function.may_fall_forever
+
+    def _certificate(self, method: Callable[..., Any], direction: Array) -> tuple[Array, Scalar]:
+        def one(x: Array) -> tuple[Array, Scalar]:
+            factors = decompose(x, self.symmetric)
+            values, number = method(factors.s)
+            return factors.rebuilt(values), number
+
+        x = hermitian(direction) if self.symmetric else direction
+        nearest, numbers = jnp.vectorize(one, signature="(m,n)->(m,n),()")(x)
+        return nearest, jnp.sum(numbers)
+
+    def recession(self, direction: Array) -> tuple[Array, Scalar]:
+        return self._certificate(self.function.recession, direction)
+
+    def domain_support(self, direction: Array) -> tuple[Array, Scalar]:
+        held, value = self._certificate(self.function.domain_support, direction)
+        return held + (direction - hermitian(direction)) if self.symmetric else held, value
 
 
 class Nuclear(Spectral):

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from afba_jax import functions as fn
+from tests.functions.catalogue import QUICK
 
-QUICK = {"xla_backend_optimization_level": 0}
 SPECTRA = [
     [3.0, 2.0, 1.2, 0.3],
     [2.0, 2.0, 2.0, 0.3],
