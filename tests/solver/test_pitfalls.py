@@ -10,10 +10,15 @@ from jax.experimental import sparse
 
 import afba_jax as afba
 from afba_jax import functions as fn
+from tests.solver.test_driver import compilations
+
+
+def shrinkage(b, weight=1.0, **options):
+    return afba.solve(afba.Problem(f=fn.L1(weight), h=fn.SquaredL2(center=b)), **options)
 
 
 def shrink(b):
-    return afba.solve(afba.Problem(f=fn.L1(), h=fn.SquaredL2(center=b))).x
+    return shrinkage(b).x
 
 
 def test_precision_follows_the_data():
@@ -79,3 +84,30 @@ def test_rebuilt_problems_leave_nothing_behind():
 
     before = live_after(2)
     assert live_after(200) <= before
+
+
+def test_derivative_in_the_curvature():
+    slope = jax.grad(lambda a: afba.solve(afba.Problem(h=fn.SquaredL2(a), f=fn.Linear(-1)), x0=0).x)
+    assert slope(2.0) == pytest.approx(-1 / 4, rel=1e-5)
+
+
+def test_nan_neither_stalls_nor_spoils_its_batch():
+    batch = jax.vmap(lambda b: shrinkage(b, throw=False))(jnp.array([3.0, jnp.nan]))
+    assert batch.status.name == ["converged", "nonfinite"] and batch.steps.max() <= 32
+    assert batch.x[0] == pytest.approx(2)
+
+
+def test_python_weights_and_a_restart_share_one_compilation():
+    solution = shrinkage(3.0)
+    with compilations() as events:
+        found = [shrinkage(3.0, tenths / 10).x for tenths in range(10)]
+        restarted = shrinkage(3.0, x0=solution.x, y0=solution.y)
+    assert not events and restarted.steps == 0
+    np.testing.assert_allclose(found, 3 - np.arange(10) / 10, rtol=1e-5)
+
+
+def test_gradient_with_a_million_entries():
+    b = np.tile([3.0, 0.5], 500_000)
+    gradient = jax.jit(jax.grad(lambda b: shrink(b).sum())).lower(b).compile()
+    assert gradient.memory_analysis().temp_size_in_bytes <= 30 * b.nbytes
+    np.testing.assert_allclose(gradient(b), b > 1, atol=1e-6)
