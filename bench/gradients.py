@@ -1,0 +1,220 @@
+"""What a gradient through the solver costs, and how right it is beside JAXopt and cvxpylayers.
+
+Each row is measured in its own process. `python -m bench.gradients PART...` runs only some tables.
+"""
+
+import json
+import os
+import sys
+
+import numpy as np
+
+from bench import imaging, report
+from bench.cases import OURS, control, denoising, lassos
+from bench.peers import Failure, call, python
+from bench.worker import best_time, timed
+
+BATCH = 256
+TARGET = 1e-4  # the gradient error at which libraries are compared
+TOLERANCES = [10 ** (-k / 2) for k in range(4, 21)]
+
+
+def tv_loss(**options):
+    """A loss of the weight and the data, and where to evaluate it."""
+    import afba_jax as afba
+
+    clean = imaging.photograph()[::2, ::2].astype(np.float32)
+    noisy = clean + 0.1 * np.random.default_rng(0).normal(size=clean.shape).astype(np.float32)
+
+    def loss(weight, noisy):
+        return ((afba.solve(denoising.problem(noisy, weight), **options).x - clean) ** 2).sum()
+
+    return loss, (np.float32(denoising.WEIGHT), noisy)
+
+
+def lasso_loss():
+    import jax
+
+    import afba_jax as afba
+
+    def loss(weight, A, batch):
+        return (jax.vmap(lambda b: afba.solve(lassos.problem(A, b, weight)).x)(batch) ** 2).sum()
+
+    d = lassos.generate(BATCH)
+    return loss, tuple(np.float32(a) for a in (lassos.WEIGHT, d["A"], d["b"]))
+
+
+LOSSES = {"TV denoising, 256²": tv_loss, f"{BATCH} lassos": lasso_loss}
+
+
+def compiled(fun, arguments):
+    import jax
+
+    return jax.jit(fun).lower(*arguments).compile()
+
+
+def cost(label):
+    import jax
+
+    loss, arguments = LOSSES[label]()
+    arguments, compiles, times = jax.device_put(arguments), [], []
+    for fun in loss, jax.value_and_grad(loss):
+        seconds, program = timed(compiled, fun, arguments)
+        compiles.append(seconds)
+        times.append(best_time(lambda p: jax.block_until_ready(p(*arguments)), program)[0])
+        jax.clear_caches()
+    ratio = f"{times[1] / times[0]:.2f}"
+    return [*map(report.duration, times), ratio, *map(report.duration, compiles)]
+
+
+STEP_LIMITS = 100, 1000, 10_000
+
+
+def memory(label):
+    import jax
+
+    import afba_jax as afba
+
+    def megabytes(steps):
+        loss, arguments = tv_loss(max_steps=steps, adjoint=getattr(afba, label)(), throw=False)
+        program = compiled(jax.value_and_grad(loss), arguments)
+        return f"{program.memory_analysis().temp_size_in_bytes / 1e6:.1f} MB"
+
+    return [megabytes(steps) for steps in STEP_LIMITS]
+
+
+def race(solve, b, exact, jit=True):
+    """The gradient of ½‖x‖² in b, at the loosest tolerance that brings it within the target."""
+    import jax
+
+    gradient = jax.grad(lambda b, tolerance: (solve(b, tolerance) ** 2).sum() / 2)
+    gradient, b = jax.jit(gradient) if jit else gradient, jax.device_put(b)
+    trials = []
+    for tolerance in TOLERANCES:
+        seconds, found = timed(lambda t: np.asarray(gradient(b, t)), tolerance)
+        errors = np.linalg.norm(found - exact, axis=1) / np.linalg.norm(exact, axis=1)
+        trials.append((np.nan_to_num(errors.max(), nan=np.inf), tolerance, np.median(errors)))
+        if errors.max() <= TARGET or (seconds > 20 and len(trials) > 1):
+            break
+    worst, tolerance, median = min(trials)
+    seconds, _ = best_time(lambda: jax.block_until_ready(gradient(b, tolerance)))
+    bound = "" if worst <= TARGET else "> "
+    return [f"{tolerance:.0e}", bound + report.duration(seconds), f"{worst:.1e}", f"{median:.1e}"]
+
+
+def exact_lasso_gradient(A, b):
+    """The closed form on the support, which the optimality conditions confirm."""
+    x, step = np.zeros(A.shape[1]), 1 / np.linalg.norm(A, 2) ** 2
+    for _ in range(100):
+        for _ in range(200):
+            v = x - step * (A @ x - b) @ A
+            x = v - v.clip(-step * lassos.WEIGHT, step * lassos.WEIGHT)
+        S, signs = A[:, x != 0], np.sign(x[x != 0])
+        z = np.linalg.solve(S.T @ S, b @ S - lassos.WEIGHT * signs)
+        if all(z * signs > 0) and all(abs((S @ z - b) @ A[:, x == 0]) < lassos.WEIGHT):
+            return S @ np.linalg.solve(S.T @ S, z)
+    raise RuntimeError("the support was not found")
+
+
+def lasso(label):
+    import jax
+
+    d = lassos.generate(BATCH)
+
+    def solve(b, tolerance):
+        if label != OURS:
+            return lassos.jaxopt_solve(d["A"], b, lassos.WEIGHT, tol=tolerance, maxiter=10_000)
+        import afba_jax as afba
+
+        return afba.solve(lassos.problem(d["A"], b), rtol=tolerance, throw=False).x
+
+    exact = np.array([exact_lasso_gradient(d["A"], b) for b in d["b"]])
+    return race(jax.vmap(solve, (0, None)), d["b"], exact)
+
+
+def exact_qp_gradient(d, x):
+    """From the KKT system on the variables that Clarabel finds off their bounds."""
+    free = np.abs(x) < d["bound"] - 1e-7
+    P, A = d["P"][free][:, free], d["A"][:, free]
+    kkt = np.block([[P, A.T], [A, np.zeros((len(A), len(A)))]])
+    return np.linalg.solve(kkt, np.pad(x[free], (0, len(A))))[len(P) :]
+
+
+def qp(label):
+    import jax
+
+    d = control.generate(BATCH)
+    exact = np.array([exact_qp_gradient(d, x) for x in control.clarabel_solutions(d)])
+    if label == OURS:
+        import afba_jax as afba
+
+        def solve(b, tolerance):
+            problem = control.problem(d["P"], d["A"], b, d["bound"])
+            return afba.solve(problem, rtol=tolerance, throw=False).x
+
+        return race(jax.vmap(solve, (0, None)), d["b"], exact)
+
+    import cvxpy as cp
+    from cvxpylayers.jax import CvxpyLayer
+
+    x, b = cp.Variable(len(d["P"])), cp.Parameter(len(d["A"]))
+    objective = cp.Minimize(cp.sum_squares(cp.multiply(np.diag(d["P"]) ** 0.5, x)) / 2)
+    constraints = [d["A"] @ x == b, x <= d["bound"], x >= -d["bound"]]
+    layer = CvxpyLayer(cp.Problem(objective, constraints), [b], [x])
+    # Its default backend, diffcp with SCS, takes the batch itself and cannot be jitted.
+    return race(lambda b, eps: layer(b, solver_args={"eps": eps})[0], d["b"], exact, jit=False)
+
+
+RACE = ["Library", "Tolerance", "Time", "Worst gradient error", "Median"]
+PARTS = {  # the row's function, the title, the header and each row's environment
+    "cost": (
+        cost,
+        "Value and gradient in the weight, float32, default tolerances",
+        ["Problem", "Solve", "With gradient", "Ratio", "Compile", "Compile with gradient"],
+        dict.fromkeys(LOSSES),
+    ),
+    "memory": (
+        memory,
+        "XLA's temporaries for the gradient of TV denoising, 256²",
+        ["Adjoint", *(f"{steps:,} steps" for steps in STEP_LIMITS)],
+        dict.fromkeys(["ImplicitAdjoint", "UnrolledAdjoint"]),
+    ),
+    "lasso": (
+        lasso,
+        f"Gradients of {BATCH} lassos, float64, to {TARGET:.0e}",
+        RACE,
+        {OURS: None, "JAXopt": "jaxopt"},
+    ),
+    "qp": (
+        qp,
+        f"Gradients of {BATCH} control QPs, float64, to {TARGET:.0e}",
+        RACE,
+        {OURS: None, "cvxpylayers": "cvxpylayers"},
+    ),
+}
+
+
+def row(part, label, peer):
+    try:
+        output = call("run", [python(peer), "-m", "bench.gradients", "--row", part, label], 900)
+        return [label, *json.loads(output.splitlines()[-1])]
+    except Failure as failure:
+        return [label, str(failure)]
+
+
+def main(arguments):
+    if arguments[:1] == ["--row"]:
+        _, part, label = arguments
+        measure, _, header, _ = PARTS[part]
+        os.environ["JAX_ENABLE_X64"] = str(header is RACE)
+        print(json.dumps(measure(label)))
+        return
+    if set(arguments) - set(PARTS):
+        sys.exit(f"{__doc__}\nThe parts are {', '.join(PARTS)}.")
+    for part in arguments or PARTS:
+        _, title, header, rows = PARTS[part]
+        print(report.table(title, header, [row(part, *item) for item in rows.items()]), flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
