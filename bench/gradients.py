@@ -161,8 +161,11 @@ def qp(label):
     objective = cp.Minimize(cp.sum_squares(cp.multiply(np.diag(d["P"]) ** 0.5, x)) / 2)
     constraints = [d["A"] @ x == b, x <= d["bound"], x >= -d["bound"]]
     layer = CvxpyLayer(cp.Problem(objective, constraints), [b], [x])
+    options = {"mode": label.split(", ")[1]}  # how it solves for the derivative
     # Its default backend, diffcp with SCS, takes the batch itself and cannot be jitted.
-    return race(lambda b, eps: layer(b, solver_args={"eps": eps})[0], d["b"], exact, jit=False)
+    return race(
+        lambda b, eps: layer(b, solver_args={"eps": eps, **options})[0], d["b"], exact, jit=False
+    )
 
 
 RACE = ["Library", "Tolerance", "Time", "Worst gradient error", "Median"]
@@ -189,7 +192,7 @@ PARTS = {  # the row's function, the title, the header and each row's environmen
         qp,
         f"Gradients of {BATCH} control QPs, float64, to {TARGET:.0e}",
         RACE,
-        {OURS: None, "cvxpylayers": "cvxpylayers"},
+        {OURS: None, "cvxpylayers, lsqr": "cvxpylayers", "cvxpylayers, dense": "cvxpylayers"},
     ),
 }
 

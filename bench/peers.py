@@ -29,8 +29,11 @@ class Failure(Exception):
 
 def call(stage, command, timeout):
     """The output of a command. Its last line of errors becomes a `Failure`."""
+    env = os.environ | {"JAX_TRACEBACK_FILTERING": "off"}  # or JAX's own note comes last
     try:
-        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=timeout)
+        done = subprocess.run(
+            command, cwd=ROOT, env=env, capture_output=True, text=True, timeout=timeout
+        )
     except subprocess.TimeoutExpired:
         raise Failure(f"failed to {stage} within {timeout} s") from None
     if done.returncode:

@@ -86,7 +86,7 @@ def mpax(d):
     qp = dataclasses.replace(qp, is_lp=False)  # it must be a Python bool under jit
 
     def solve(steps, b):
-        solver = raPDHG(eps_abs=0.0, eps_rel=0.0, iteration_limit=steps)
+        solver = raPDHG(eps_abs=1e-12, eps_rel=1e-12, iteration_limit=steps)
         return solver.optimize(dataclasses.replace(qp, right_hand_side=b)).primal_solution
 
     return jitted(jax.vmap(solve, (None, 0)), d["b"])
