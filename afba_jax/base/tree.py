@@ -24,6 +24,11 @@ def broadcast(prefix: Scale, like: Vector) -> Vector:
     return jax.tree.map(lambda leaf, subtree: jax.tree.map(lambda _: leaf, subtree), prefix, like)
 
 
+def broadcast_to(prefix: Scale, like: Vector) -> Vector:
+    """`broadcast`, with each leaf also given the shape of its counterpart."""
+    return apply(lambda leaf, value: jnp.broadcast_to(value, leaf.shape), like, prefix)
+
+
 def apply(formula: Callable[..., Any], x: Vector, *others: Scale) -> Vector:
     """Apply `formula` leaf by leaf. The `others` may be prefixes of `x`, such as scalars."""
     return jax.tree.map(formula, x, *(broadcast(other, x) for other in others))

@@ -62,7 +62,20 @@ def rebalance(balance: Scalar, x_distance: Scalar, y_distance: Scalar) -> Scalar
     return jnp.where(moved, balance * jnp.sqrt(target), balance)
 
 
-def above_rounding(balance: Scalar, geometry: Any, probe: Probe, x_distance: Scalar) -> Scalar:
+def rebalanced(geometry: Any, probe: Probe, anchor: Vector) -> Any:
+    """`geometry`, with the balance that the move from `anchor` to the probe suggests."""
+    probe, anchor = tree.stop_gradient((probe, anchor))
+    dx, dy = tree.subtract((probe.x, probe.y), anchor[:2])
+    distances = tree.weighted_norm(dx, geometry.columns), tree.weighted_norm(dy, geometry.rows)
+    balance = rebalance(geometry.balance, *distances)
+    # While y rests, no constraint binds, and the coupling only shortens the step on h.
+    curved = geometry.smoothness * tree.weighted_norm(dx, geometry.curvatures) ** 2
+    held_back = (curved > 0) & (balance * geometry.norm * distances[0] ** 2 > 1e-2 * curved)
+    balance = jnp.where((distances[1] == 0) & held_back, balance / 4, balance)
+    return geometry._replace(balance=_above_rounding(balance, geometry, probe, distances[0]))
+
+
+def _above_rounding(balance: Scalar, geometry: Any, probe: Probe, x_distance: Scalar) -> Scalar:
     """`balance`, held back where it would make a step so short that rounding hides the residual.
 
     A step γ on x leaves noise of about eps · ‖x‖/γ in the dual residual, and likewise for y.

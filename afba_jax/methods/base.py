@@ -31,6 +31,28 @@ class State(eqx.Module):
         return replace(self, **fields)
 
 
+class Wrapper(eqx.Module):
+    """The state of a method that wraps another."""
+
+    inner: Any
+
+    @property
+    def x(self) -> Vector:
+        return self.inner.x
+
+    @property
+    def y(self) -> Vector:
+        return getattr(self.inner, "y", None)
+
+    @property
+    def steps(self) -> Steps:
+        return self.inner.steps
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.inner.geometry
+
+
 class Condition(eqx.Module):
     """A convergence condition on the user's parameters, with the error to raise if it fails."""
 

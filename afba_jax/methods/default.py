@@ -2,7 +2,9 @@
 
 from typing import Any
 
+from afba_jax.base.spaces import Space
 from afba_jax.functions import SquaredL2
+from afba_jax.methods.adaptive_metric import AdaptiveMetric
 from afba_jax.methods.afba import AFBA
 from afba_jax.methods.backtracking import Backtracking
 from afba_jax.methods.base import Method
@@ -10,36 +12,47 @@ from afba_jax.methods.fista import FISTA
 from afba_jax.methods.foreign import Foreign
 from afba_jax.methods.general import GeneralAFBA
 from afba_jax.methods.halpern import Halpern
-from afba_jax.methods.lifted import Lifted
+from afba_jax.methods.lifted import GuardedLifted, Lifted
+from afba_jax.methods.pd3o import DavisYin
 from afba_jax.methods.strongly_convex import StronglyConvex
-from afba_jax.problems import AbstractProblem, Inclusion, Problem
+from afba_jax.problems import AbstractProblem, Inclusion, Problem, ThreeOperatorInclusion
 
 
-def adapt(problem: AbstractProblem, method: Any) -> tuple[AbstractProblem, Method]:
+def adapt(problem: AbstractProblem, method: Any, space: Space) -> tuple[AbstractProblem, Method]:
     """The problem and method that the driver runs for the user's `problem` and `method`."""
     if method is None:
-        problem, method = _default(problem)
+        problem, method = _default(problem, space)
     if not isinstance(method, Method):
         method = Foreign(method)
-    if method.chooses_steps and not problem.has_affine_gradient and problem.smoothness() is None:
+    if method.chooses_steps and _needs_backtracking(problem):
         method = Backtracking(method)
     return problem, method
 
 
-def _default(problem: AbstractProblem) -> tuple[AbstractProblem, Method]:
+def _default(problem: AbstractProblem, space: Space) -> tuple[AbstractProblem, Method]:
     """An equivalent problem with the same x and y, and the fastest known method for its kind."""
     if isinstance(problem, Inclusion):
         return problem, Halpern(GeneralAFBA())
+    if isinstance(problem, ThreeOperatorInclusion) and problem.F is not None:
+        return problem, Halpern(DavisYin(check=False))
     if not isinstance(problem, Problem):
         return problem, Halpern(AFBA())
-    if problem.g is None:
+    if problem.coupling is None:
         return problem, FISTA()
+    has_entries = problem.coupling.bind(space).entrywise(abs) is not None
     problem = _fold_quadratic(problem)
-    if problem.l is not None or not problem.has_affine_gradient:
-        return problem, Halpern(AFBA(precondition=True, check=False))
-    if problem.h is None and problem.f is not None and problem.f.strong_convexity() is not None:
-        return problem, StronglyConvex()
-    return problem, Halpern(Lifted())
+    if problem.l is not None or _needs_backtracking(problem):
+        method = Halpern(AFBA(precondition=True, check=False))
+    elif problem.h is None and problem.f is not None and problem.f.strong_convexity() is not None:
+        method = StronglyConvex()
+    else:
+        method = Halpern(Lifted() if problem.has_affine_gradient else GuardedLifted())
+    adapts = has_entries and not _needs_backtracking(problem)
+    return problem, AdaptiveMetric(method) if adapts else method
+
+
+def _needs_backtracking(problem: AbstractProblem) -> bool:
+    return not problem.has_affine_gradient and problem.smoothness() is None
 
 
 def _fold_quadratic(problem: Problem) -> Problem:

@@ -2,27 +2,23 @@
 
 from typing import Any
 
-import equinox as eqx
-
 from afba_jax.base.term import replace
 from afba_jax.base.tree import Vector
-from afba_jax.methods.base import Method
+from afba_jax.methods.base import Method, Wrapper
 from afba_jax.methods.geometry import Geometry
 from afba_jax.problems import Steps
 
 
-class ForeignState(eqx.Module):
-    inner: Any
-    steps: Steps
-    geometry: Geometry
+class ForeignState(Wrapper):
+    measured: Geometry
 
     @property
-    def x(self) -> Vector:
-        return self.inner.x
+    def steps(self) -> Steps:
+        return self.measured.steps()
 
     @property
-    def y(self) -> Vector:
-        return getattr(self.inner, "y", None)
+    def geometry(self) -> Geometry:
+        return self.measured
 
 
 class Foreign(Method):
@@ -35,7 +31,7 @@ class Foreign(Method):
         return False
 
     def start(self, problem: Any, x: Vector, y: Vector, geometry: Geometry) -> ForeignState:
-        return ForeignState(self.method.init(problem, x, y), geometry.steps(), geometry)
+        return ForeignState(self.method.init(problem, x, y), geometry)
 
     def step(self, problem: Any, state: ForeignState) -> ForeignState:
         return replace(state, inner=self.method.step(problem, state.inner))

@@ -3,14 +3,13 @@
 import abc
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.term import replace
 from afba_jax.base.tree import Flag, Scalar, Vector
-from afba_jax.methods.balance import above_rounding, rebalance
-from afba_jax.methods.base import Condition, Count, Method, State
+from afba_jax.methods.balance import rebalanced
+from afba_jax.methods.base import Condition, Count, Method, State, Wrapper
 from afba_jax.methods.geometry import Geometry
 from afba_jax.problems import AbstractProblem, Probe, Steps
 
@@ -31,34 +30,7 @@ class Anchorable(Method):
 
     def restart(self, problem: Any, state: Any, probe: Probe, anchor: Vector) -> State:
         """The state at the probe, rebalanced by how far x and y have moved since `anchor`."""
-        geometry = state.geometry
-        dx, dy = tree.subtract((probe.x, probe.y), anchor[:2])
-        distances = tree.weighted_norm(dx, geometry.columns), tree.weighted_norm(dy, geometry.rows)
-        balance = tree.stop_gradient(rebalance(geometry.balance, *distances))
-        balance = tree.stop_gradient(above_rounding(balance, geometry, probe, distances[0]))
-        return self.start(problem, probe.x, probe.y, geometry._replace(balance=balance))
-
-
-class Wrapper(eqx.Module):
-    """The state of a method that wraps another."""
-
-    inner: Any
-
-    @property
-    def x(self) -> Vector:
-        return self.inner.x
-
-    @property
-    def y(self) -> Vector:
-        return self.inner.y
-
-    @property
-    def steps(self) -> Steps:
-        return self.inner.steps
-
-    @property
-    def geometry(self) -> Geometry:
-        return self.inner.geometry
+        return self.start(problem, probe.x, probe.y, rebalanced(state.geometry, probe, anchor))
 
 
 class HalpernState(Wrapper):

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from afba_jax.base import tree
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.functions import Linear
-from afba_jax.methods.balance import rebalance
-from afba_jax.methods.base import State
+from afba_jax.methods.balance import rebalance, rebalanced
+from afba_jax.methods.base import Count, State
 from afba_jax.methods.geometry import Geometry, measure
-from afba_jax.methods.halpern import Anchorable
+from afba_jax.methods.halpern import Anchorable, residual_norm
 from afba_jax.problems import Probe, Problem, Steps
 
 _MARGIN = 1.002  # at the limit itself the metric is only semidefinite
+_SETBACKS = 10
 
 
 class LiftedState(State):
@@ -44,18 +45,13 @@ class Lifted(Anchorable):
         return _tuned(x, y, x if curved else None, geometry, jnp.full_like(geometry.norm, 0.5))
 
     def step(self, problem: Problem, state: LiftedState) -> LiftedState:
-        probe = self.probe(problem, state)
-        landed = probe.x, probe.y, _average(state, probe)
-        x, y, w = tree.apply(
-            lambda z_bar, z: 2 * z_bar - z, landed, (state.x, state.y, state.memory)
-        )
-        return state.replace(x=x, y=y, memory=w)
+        return _reflected(state, self.probe(problem, state))
 
     def probe(self, problem: Problem, state: LiftedState) -> Probe:
         return problem.probe(state.x, state.y, state.steps, at=state.memory)
 
     def restart(self, problem: Any, state: LiftedState, probe: Probe, anchor: Vector) -> State:
-        geometry = super().restart(problem, state, probe, anchor).geometry
+        geometry = rebalanced(state.geometry, probe, anchor)
         w, sigma = _average(state, probe), state.sigma
         if w is not None:
             dx, dw = tree.subtract((probe.x, w), (anchor[0], anchor[2]))
@@ -63,6 +59,46 @@ class Lifted(Anchorable):
             w_distance = tree.safe_sqrt(tree.dot(dw, problem.curvature(w, dw)))
             sigma = tree.stop_gradient(rebalance(sigma, x_distance, w_distance))
         return _tuned(probe.x, probe.y, w, geometry, sigma)
+
+
+class GuardedState(LiftedState):
+    setbacks: Count
+    """How many restarts came with a residual no lower than the one before."""
+    residual: Scalar
+
+
+class GuardedLifted(Lifted):
+    """`Lifted` for an h that is not quadratic, and so nonexpansive only near a solution.
+
+    After `_SETBACKS` restarts without progress it takes plain Vũ-Condat steps, which are
+    nonexpansive everywhere: w = x, σ = ½ and no reflection.
+    """
+
+    def start(self, problem: Problem, x: Vector, y: Vector, geometry: Geometry) -> GuardedState:
+        lifted = super().start(problem, x, y, geometry)
+        return _guarded(lifted, jnp.zeros((), jnp.int32), jnp.full_like(lifted.sigma, jnp.inf))
+
+    def step(self, problem: Problem, state: Any) -> GuardedState:
+        probe = self.probe(problem, state)
+        plain = state.replace(x=probe.x, y=probe.y, memory=probe.x)
+        return tree.where(state.setbacks < _SETBACKS, _reflected(state, probe), plain)
+
+    def restart(self, problem: Any, state: Any, probe: Probe, anchor: Vector) -> State:
+        setbacks = state.setbacks + (residual_norm(probe, state.steps) > 0.99 * state.residual)
+        lifted = super().restart(problem, state, probe, anchor)
+        plain = Lifted.start(self, problem, probe.x, probe.y, lifted.geometry)
+        chosen = tree.where(setbacks < _SETBACKS, lifted, plain)
+        return _guarded(chosen, setbacks, residual_norm(probe, chosen.steps))
+
+
+def _guarded(state: LiftedState, setbacks: Count, residual: Scalar) -> GuardedState:
+    return GuardedState(**vars(state), setbacks=setbacks, residual=residual)
+
+
+def _reflected(state: LiftedState, probe: Probe) -> LiftedState:
+    landed = probe.x, probe.y, _average(state, probe)
+    x, y, w = tree.apply(lambda z_bar, z: 2 * z_bar - z, landed, (state.x, state.y, state.memory))
+    return state.replace(x=x, y=y, memory=w)
 
 
 def _tuned(x: Vector, y: Vector, w: Vector, geometry: Geometry, sigma: Scalar) -> LiftedState:

@@ -35,38 +35,43 @@ def equilibrate(problem: Problem, x: Vector, y: Vector) -> tuple[Scale, Scale, S
     if problem.coupling is None:
         return 1.0, 1.0, None
     L = problem.coupling.bind(space_of(x))
-    magnitudes = L.entrywise(jnp.abs)
-    if magnitudes is None:
+    squares = L.entrywise(lambda entry: jnp.abs(entry) ** 2)
+    if squares is None:
         return _equilibrate_blocks(problem, L)
-    squares: Any = L.entrywise(lambda entry: jnp.abs(entry) ** 2)
 
-    def rescale(metrics: tuple[Vector, Vector], entries: Operator, power: float) -> Any:
-        """Scale by the row and column sums of |entry|^(2 · power) of the scaled matrix."""
-        columns, rows = (jax.tree.map(lambda m: m**-power, metric) for metric in metrics)
-        column_sums = tree.multiply(columns, entries.adjoint(rows))
-        row_sums = tree.multiply(rows, entries(columns))
-        factors = (
-            tree.broadcast(problem.pool(column_sums), x),
-            tree.broadcast(problem.dual_pool(row_sums), y),
+    def ruiz_pass(_: Any, metrics: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        columns, rows = tree.reciprocal(metrics)
+        sums = (
+            problem.pool(tree.multiply(columns, squares.adjoint(rows))),
+            problem.dual_pool(tree.multiply(rows, squares(columns))),
         )
-        return jax.tree.map(
-            lambda metric, sums: metric * jnp.where(sums > 0, sums, 1) ** (0.5 / power),
-            metrics,
-            factors,
-        )
+        return tree.apply(lambda m, s: m * jnp.sqrt(jnp.where(s > 0, s, 1)), metrics, sums)
 
-    # Ruiz's passes in the 2-norm, then Pock and Chambolle's in the 1-norm.
-    metrics = tree.add(_real_zeros((x, y)), 1)
-    metrics = jax.lax.fori_loop(0, _RUIZ_PASSES, lambda _, m: rescale(m, squares, 1.0), metrics)
-    columns, rows = rescale(metrics, magnitudes, 0.5)
+    metrics = jax.lax.fori_loop(0, _RUIZ_PASSES, ruiz_pass, tree.add(_real_zeros((x, y)), 1))
+    columns, rows = dominating_metrics(problem, L, *jax.tree.map(jax.lax.rsqrt, metrics))
+    return columns, rows, scaled_norm(L, columns, rows, x)
+
+
+def dominating_metrics(problem: Problem, L: Operator, d: Vector, s: Vector) -> tuple[Scale, Scale]:
+    """Pock and Chambolle's C = |L|*s / d and R = |L|d / s, for which ‖R^(−½) L C^(−½)‖ ≤ 1."""
+    magnitudes: Any = L.entrywise(jnp.abs)
+
+    def metric(sums: Vector, sizes: Vector, pool: Any) -> Scale:
+        pooled = pool(tree.divide(sums, sizes))
+        return jax.tree.map(lambda m, size: jnp.where(m > 0, m, size**-2), pooled, pool(sizes))
+
+    columns = metric(magnitudes.adjoint(s), d, problem.pool)
+    return columns, metric(magnitudes(d), s, problem.dual_pool)
+
+
+def scaled_norm(L: Operator, columns: Scale, rows: Scale, x: Vector) -> Scalar:
+    """‖R^(−½) L C^(−½)‖ for dominating metrics. Entries of mixed sign leave it far below 1."""
     root = jax.tree.map(jax.lax.rsqrt, columns)
 
     def scaled_gram(v: Vector) -> Vector:
         return tree.multiply(root, L.adjoint(tree.divide(L(tree.multiply(root, v)), rows)))
 
-    # The last pass bounds the norm by 1, but entries of mixed sign leave it far lower.
-    norm = jnp.sqrt(jnp.minimum(eigenvalue_bound(scaled_gram, space_of(x)), 1))
-    return problem.pool(columns), problem.dual_pool(rows), norm
+    return jnp.sqrt(jnp.minimum(eigenvalue_bound(scaled_gram, space_of(x)), 1))
 
 
 def _equilibrate_blocks(problem: Problem, L: Operator) -> tuple[Scale, Scale, Scalar | None]:

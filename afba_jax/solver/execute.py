@@ -10,6 +10,7 @@ import numpy as np
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete
+from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Vector
 from afba_jax.methods import Condition, Method, adapt
 from afba_jax.problems import AbstractProblem
@@ -71,7 +72,7 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
 def _begin(
     problem: AbstractProblem, method: Any, x0: Vector, y0: Vector, history: bool, fresh: bool
 ) -> tuple[AbstractProblem, Method, Any, list[Condition]]:
-    problem, method = adapt(problem, method)
+    problem, method = adapt(problem, method, space_of(x0))
     prepared = problem.prepare()
     if not fresh:
         return prepared, method, None, []

@@ -13,9 +13,11 @@ from afba_jax.problems import Probe, Steps
 Pair = Float[Array, "2"]
 """A figure for the primal condition and one for the dual."""
 
-# A term such as L*y or ∇h(x) is itself a sum, and may cancel to zero at the solution. It counts
-# as at least this fraction of its size before cancellation.
+# A term such as L*y or ∇h(x) is itself a sum, and may cancel to zero at the solution. Unless
+# `atol` covers that, it counts as at least this fraction of its size before cancellation.
 _CANCELLATION = 1e-3
+# The duality gap may be this many tolerances, or the residuals must be smaller by this factor.
+_GAP, _WITHOUT_GAP = 10, 1e-3
 
 
 class Tolerance(NamedTuple):
@@ -38,27 +40,52 @@ def is_converged(
 
     `at_start` is `uncancelled_sizes` of the start.
     """
-    (rtol, atol), x, y = tolerance, probe.x, probe.y
+    rtol, atol = tolerance
     conditions = probe.feasibility, probe.stationarity
     sizes = jnp.stack([jnp.max(jnp.stack([tree.norm(t) for t in terms])) for terms in conditions])
-    uncancelled = uncancelled_sizes(x, y, geometry)
+    uncancelled = uncancelled_sizes(probe.x, probe.y, geometry)
     rounding = jnp.minimum(rtol, 4 * jnp.finfo(rtol.dtype).eps)
     floor = jnp.maximum(_CANCELLATION * rtol, rounding)
-    met = residuals(probe) <= atol + jnp.maximum(rtol * sizes, floor * uncancelled)
+    noise = _noise(probe, geometry, steps, uncancelled)
 
-    # Where x or y tends to 0 and takes all terms of a condition along, they end up as the noise
-    # of the other variable's step (capped, in case that step is absurdly small) or of the start.
-    stiffness = jnp.stack([tree.safe_divide(1, tree.largest(s)) for s in steps[::-1]])
-    cap = geometry.norm * _typical_root(geometry.columns, x) * _typical_root(geometry.rows, y)
-    noise = jnp.minimum(stiffness, cap) * jnp.stack([tree.norm(y), tree.norm(x)])
-    met |= residuals(probe) <= rounding * noise
+    allowed = atol + jnp.maximum(rtol * sizes, jnp.where(atol > 0, 0, floor * uncancelled))
+    allowed *= _gap_factor(probe, tolerance)
+    met = residuals(probe) <= jnp.maximum(allowed, rounding * jnp.maximum(uncancelled, noise))
+    # Where x or y tends to 0 and takes all terms of a condition along, nothing is left to be
+    # relative to. They end up as noise, or as the rounding of the start.
     negligible = 32 * floor * noise + rounding**2 * at_start
-    # With f alone the residual is its own only term, and ends as the rounding of the prox.
-    alone = (uncancelled[1] == 0) & (tree.norm(probe.stationarity[1:]) == 0)
-    own_noise = jnp.minimum(stiffness[1], geometry.balance) * tree.norm(x)
-    negligible += jnp.where(alone, 2 * rounding * own_noise, 0) * jnp.array([0, 1], noise.dtype)
     vanished = jnp.maximum(sizes, _CANCELLATION * uncancelled) <= negligible
     return jnp.all(met | vanished)
+
+
+def _gap_factor(probe: Probe, tolerance: Tolerance) -> Scalar:
+    """1 if the duality gap is small too, and else the factor by which to tighten the tolerance.
+
+    On badly scaled data, a small residual times a large entry of x or y can still be a large
+    error in the objective. The gap is the sum of those products.
+    """
+    rtol, atol = tolerance
+    attainable = float(jnp.finfo(rtol.dtype).eps) ** 0.6
+    if attainable > 1e-6:  # float32 has no digits to spare
+        return jnp.ones_like(rtol)
+    sides = (probe.x, probe.stationarity), (probe.y, probe.feasibility)
+    products = jnp.array([[tree.dot(point, term) for term in terms] for point, terms in sides])
+    gap, size = jnp.sum(jnp.abs(jnp.sum(products, axis=1))), jnp.max(jnp.abs(products))
+    tighter = jnp.clip(tree.safe_divide(attainable, jnp.maximum(rtol, atol)), _WITHOUT_GAP, 1)
+    return jnp.where(gap <= _GAP * (atol + rtol * size), 1, tighter)
+
+
+def _noise(probe: Probe, geometry: Geometry, steps: Steps, uncancelled: Pair) -> Pair:
+    """What an error of relative size 1 in y, and in x, leaves in its residual through its step."""
+    x, y = probe.x, probe.y
+    stiffness = jnp.stack([tree.safe_divide(1, tree.largest(s)) for s in steps[::-1]])
+    # The cap keeps an absurdly small step from excusing everything.
+    cap = geometry.norm * _typical_root(geometry.columns, x) * _typical_root(geometry.rows, y)
+    noise = jnp.minimum(stiffness, cap) * jnp.stack([tree.norm(y), tree.norm(x)])
+    # With f alone the residual is its own only term, and ends as the rounding of the prox.
+    alone = (uncancelled[1] == 0) & (tree.norm(probe.stationarity[1:]) == 0)
+    own = 2 * jnp.minimum(stiffness[1], geometry.balance) * tree.norm(x)
+    return jnp.where(alone & jnp.array([False, True]), own, noise)
 
 
 def uncancelled_sizes(x: Vector, y: Vector, geometry: Geometry) -> Pair:
