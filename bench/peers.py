@@ -18,6 +18,8 @@ REQUIREMENTS = {
     "jaxopt": ["jaxopt==0.8.5", JAX],
     "mpax": ["mpax==0.2.4", JAX],
     "osqp": ["osqp==1.1.3"],
+    "scs": ["scs==3.3.2"],
+    "ortools": ["ortools", "scipy"],
     "clarabel": ["clarabel==0.11.1"],
     "cvxpylayers": ["cvxpylayers==1.2.0", JAX],
 }

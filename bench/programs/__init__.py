@@ -1,0 +1,1 @@
+"""Public collections of LPs and QPs, beside other solvers."""

@@ -1,0 +1,71 @@
+"""LPs (.mps, .mps.gz), QPs (.mat) and their table of optima."""
+
+import csv
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.io
+from scipy import sparse
+
+SUFFIXES = ".mps", ".mps.gz", ".mat"
+
+
+class Program(NamedTuple):
+    """minimize ½xᵀPx + qᵀx + constant, with lower ≤ Ax ≤ upper and x_lower ≤ x ≤ x_upper."""
+
+    P: Any
+    q: Any
+    A: Any
+    lower: Any
+    upper: Any
+    x_lower: Any
+    x_upper: Any
+    constant: float
+
+    def error(self, x, optimum):
+        """The larger of the objective's relative error and the relative violation."""
+
+        def violation(values, lower, upper):
+            excess = abs(values - np.clip(values, lower, upper))
+            return excess.max(initial=0) / (1 + abs(values).max(initial=0))
+
+        objective = self.q @ x + self.constant + (0 if self.P is None else x @ (self.P @ x) / 2)
+        rows, bounds = violation(self.A @ x, *self[3:5]), violation(x, *self[5:7])
+        return float(np.max([abs(objective - optimum) / (1 + abs(optimum)), rows, bounds]))
+
+
+def read(path):
+    return _read_mat(path) if path.suffix == ".mat" else _read_mps(path)
+
+
+def read_optima(path):
+    """Each `name` of a CSV file with its `objective`, which is NaN for an infeasible problem."""
+    table = csv.DictReader(path.read_text("utf-8-sig").splitlines(), skipinitialspace=True)
+    if not {"name", "objective"} <= set(table.fieldnames or ()):
+        raise ValueError(f"{path} needs the comma-separated columns `name` and `objective`.")
+    return {row["name"]: float(row["objective"] or "nan") for row in table}
+
+
+def _read_mat(path):
+    data = scipy.io.loadmat(path)
+    q, r, *bounds = (data[key].astype(float).ravel() for key in "qrlu")
+    lower, upper = (np.where(abs(b) >= 1e20, np.copysign(np.inf, b), b) for b in bounds)
+    P, A = (sparse.csc_matrix(data[key].astype(float)) for key in "PA")
+    rows = len(lower) - len(q)  # the last rows bound the variables
+    return Program(P, q, A[:rows], lower[:rows], upper[:rows], lower[rows:], upper[rows:], r[0])
+
+
+def _read_mps(path):
+    import highspy
+
+    reader = highspy.Highs()
+    reader.silent()
+    if reader.readModel(str(path)) == highspy.HighsStatus.kError or not reader.getNumCol():
+        raise ValueError(f"{path} is no readable MPS file.")
+    lp = reader.getLp()
+    if lp.sense_ == highspy.ObjSense.kMaximize or lp.integrality_ or reader.getHessianNumNz():
+        raise ValueError(f"{path} is not a continuous LP to be minimized.")
+    entries = lp.a_matrix_.value_, lp.a_matrix_.index_, lp.a_matrix_.start_
+    A = sparse.csc_matrix(entries, shape=(lp.num_row_, lp.num_col_))
+    bounds = map(np.array, (lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_))
+    return Program(None, np.array(lp.col_cost_), A, *bounds, lp.offset_)

@@ -1,0 +1,150 @@
+"""One solver on one program, in a fresh process: `python -m bench.programs.solvers NAME FILE`.
+
+Each solver maps a program to `run(tolerance) -> (x, status)`.
+"""
+
+import json
+import os
+import pickle
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+TARGET, MAX_STEPS, SECONDS = 1e-4, 200_000, 60
+TOLERANCES = 1e-4, 1e-5, 1e-6, 1e-7, 1e-8
+OURS = "afba-jax"
+
+
+def ours(p):
+    import afba_jax as afba
+
+    def run(tolerance):
+        options = {"rtol": tolerance, "atol": tolerance, "max_steps": MAX_STEPS, "throw": False}
+        solution = afba.solve(afba.quadratic_program(*p[:-1]), **options)
+        return solution.x, f"{solution.status} {solution.steps}"
+
+    return run
+
+
+def mpax(p):
+    """r2HPDHG for an LP and raPDHG for a QP, on sparse matrices and under `jit`."""
+    import dataclasses
+
+    import jax
+    import mpax
+    from jax.experimental.sparse import BCOO
+
+    A, b, G, h = _equalities_and_floors(p.A.tocsr(), p.lower, p.upper)
+    data = p.q, BCOO.from_scipy_sparse(A), b, BCOO.from_scipy_sparse(G), h, p.x_lower, p.x_upper
+    if p.P is None:
+        program, method = mpax.create_lp(*data), mpax.r2HPDHG
+    else:
+        program, method = mpax.create_qp(BCOO.from_scipy_sparse(p.P), *data), mpax.raPDHG
+
+    @jax.jit
+    def solve(program, tolerance):
+        solver = method(eps_abs=tolerance, eps_rel=tolerance, iteration_limit=MAX_STEPS)
+        return solver.optimize(dataclasses.replace(program, is_lp=p.P is None)).primal_solution
+
+    return lambda tolerance: (solve(program, tolerance), "")
+
+
+def osqp(p):
+    import osqp
+
+    def run(tolerance):
+        solver, (A, lower, upper) = osqp.OSQP(), _all_rows(p)
+        options = {"eps_abs": tolerance, "eps_rel": tolerance, "max_iter": MAX_STEPS}
+        solver.setup(p.P, p.q, A.tocsc(), lower, upper, verbose=False, polishing=True, **options)
+        result = solver.solve(raise_error=False)
+        return result.x, result.info.status
+
+    return run
+
+
+def scs(p):
+    import scs
+
+    def run(tolerance):
+        A, b, G, h = _equalities_and_floors(*_all_rows(p))
+        data = {"P": p.P, "c": p.q, "A": sparse.vstack([A, -G], "csc"), "b": np.append(b, -h)}
+        options = {"eps_abs": tolerance, "eps_rel": tolerance, "max_iters": MAX_STEPS}
+        result = scs.solve(data, {"z": len(b), "l": len(h)}, verbose=False, **options)
+        return result["x"], result["info"]["status"]
+
+    return run
+
+
+def pdlp(p):
+    """It takes LPs, and QPs with a diagonal P."""
+    from ortools.pdlp import solvers_pb2
+    from ortools.pdlp.python import pdlp
+
+    program = pdlp.QuadraticProgram()
+    program.objective_vector, program.constraint_matrix = p.q, p.A
+    program.constraint_lower_bounds, program.constraint_upper_bounds = p.lower, p.upper
+    program.variable_lower_bounds, program.variable_upper_bounds = p.x_lower, p.x_upper
+    if p.P is not None:
+        if sparse.triu(p.P, 1).count_nonzero():
+            sys.exit("P is not diagonal")
+        program.set_objective_matrix_diagonal(p.P.diagonal())
+
+    def run(tolerance):
+        options = solvers_pb2.PrimalDualHybridGradientParams()
+        options.termination_criteria.iteration_limit = MAX_STEPS
+        criteria = options.termination_criteria.simple_optimality_criteria
+        criteria.eps_optimal_absolute = criteria.eps_optimal_relative = tolerance
+        return pdlp.primal_dual_hybrid_gradient(program, options).primal_solution, ""
+
+    return run
+
+
+def _all_rows(p):
+    A = sparse.vstack([p.A, sparse.eye(len(p.q))], "csr")
+    return A, np.append(p.lower, p.x_lower), np.append(p.upper, p.x_upper)
+
+
+def _equalities_and_floors(A, lower, upper):
+    """The constraints as Ax = b and Gx ≥ h."""
+    equal = lower == upper
+    above, below = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
+    G = sparse.vstack([A[above], -A[below]], "csr")
+    return A[equal], lower[equal], G, np.append(lower[above], -upper[below])
+
+
+SOLVERS = {
+    OURS: (ours, None),
+    "MPAX": (mpax, "mpax"),
+    "OSQP": (osqp, "osqp"),
+    "SCS": (scs, "scs"),
+    "PDLP": (pdlp, "ortools"),
+}
+
+
+def measure(name, program, optimum):
+    """The time of a first call at the loosest tolerance that reaches the target."""
+    run, result = SOLVERS[name][0](program), {"seconds": None}
+
+    def trial(tolerance):
+        started = time.perf_counter()
+        x, status = run(tolerance)
+        x = np.asarray(x, float)
+        return time.perf_counter() - started, program.error(x, optimum), status
+
+    # Any point meets this tolerance, so the two calls differ by the compilation alone.
+    compiling = max(trial(1e30)[0] - trial(1e30)[0], 0)
+    if name == OURS:
+        _, result["error"], result["status"] = trial(1e-6)
+    for tolerance in TOLERANCES if np.isfinite(optimum) else ():
+        seconds, error, _ = trial(tolerance)
+        if error <= TARGET:
+            return result | {"seconds": compiling + seconds, "compile": compiling}
+    return result
+
+
+if __name__ == "__main__":
+    os.environ["JAX_ENABLE_X64"] = "True"
+    print(json.dumps(measure(sys.argv[1], *pickle.loads(Path(sys.argv[2]).read_bytes()))))
