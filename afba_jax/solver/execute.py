@@ -15,6 +15,7 @@ from afba_jax.base.tree import Vector
 from afba_jax.methods import Condition, Method, adapt
 from afba_jax.problems import AbstractProblem
 from afba_jax.solver import driver, progress
+from afba_jax.solver.compilation import compiled, plain_steps
 from afba_jax.solver.driver import Limits, Loop, Run
 from afba_jax.solver.solution import Solution
 from afba_jax.solver.status import Status
@@ -40,14 +41,16 @@ class Task(NamedTuple):
 
 def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
     """Run `task` to its end. Outside a trace, pause a few times a second for Ctrl-C."""
-    problem, method, run, conditions = _begin(
+    plain_until = plain_steps((task.problem, task.x0, task.y0)) if _is_eager(task) else 0
+    problem, method, run, conditions = compiled(_begin, plain_until > 0)(
         task.problem, task.method, task.x0, task.y0, task.history, task.resume is None
     )
     if task.resume is not None:
         run = task.resume
     options = {"loops": loops, "show": task.progress}
     if not is_concrete((problem, run, task.limits)):
-        return _advance(problem, method, run, task.limits._replace(pause=_NO_PAUSE), **options)
+        limits = task.limits._replace(pause=_NO_PAUSE)
+        return compiled(_advance, False)(problem, method, run, limits, **options)
 
     _raise_if_broken(conditions)
     clock = 0 if task.resume is None else int(run.clock)
@@ -56,8 +59,10 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
     try:
         while True:
             started = time.perf_counter()
-            pause = np.int32(min(clock + 1 + stride, _NO_PAUSE))
-            solution = _advance(problem, method, run, task.limits._replace(pause=pause), **options)
+            plain = clock < plain_until
+            pause = np.int32(min(clock + 1 + stride, plain_until if plain else _NO_PAUSE))
+            limits = task.limits._replace(pause=pause)
+            solution = compiled(_advance, plain)(problem, method, run, limits, **options)
             run, previous = solution.state, clock
             clock = int(run.clock)
             if int(run.status) != Status.max_steps.code or clock >= task.limits.max_steps:
@@ -68,7 +73,11 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
         progress.close()
 
 
-@eqx.filter_jit
+def _is_eager(task: Task) -> bool:
+    """Inside `jit` even constants are staged, which only an operation on one reveals."""
+    return is_concrete(task) and is_concrete(jax.lax.neg(task.limits.max_steps))
+
+
 def _begin(
     problem: AbstractProblem, method: Any, x0: Vector, y0: Vector, history: bool, fresh: bool
 ) -> tuple[AbstractProblem, Method, Any, list[Condition]]:
@@ -79,7 +88,6 @@ def _begin(
     return prepared, method, *driver.begin(prepared, method, x0, y0, history)
 
 
-@eqx.filter_jit
 def _advance(
     problem: AbstractProblem, method: Method, run: Run, limits: Limits, loops: Any, show: bool
 ) -> Solution:

@@ -1,0 +1,48 @@
+"""When a solve is better off without XLA's optimiser.
+
+On a CPU, optimising a solve takes three times as long as compiling it plainly. That pays on dense
+arrays, which it vectorises. It does not pay on a tiny problem, nor on the gathers of a modest
+sparse one, unless the solve is long. The choice depends on shapes and the step number alone, so
+equal calls give equal results.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from afba_jax.base import tree
+from afba_jax.operators import Sparse
+
+_PLAIN = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_TINY = 2**10
+_WORK_WORTH_OPTIMISING = 2**30  # entries times steps: a few seconds
+_FEWEST_STEPS = 2**12
+
+
+def plain_steps(data: Any) -> int:
+    """How many steps of a solve on `data`, outside any trace, to run without optimisation."""
+    nodes = jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, Sparse))
+    sparse = sum(node.values.size + sum(node.shape) for node in nodes if isinstance(node, Sparse))
+    dense = [node.size for node in nodes if eqx.is_array(node)]
+    steps = _WORK_WORTH_OPTIMISING // (sparse + sum(dense) + _TINY)
+    suits = max(dense, default=0) <= max(sparse, _TINY) and steps >= _FEWEST_STEPS
+    return steps if suits and jax.default_backend() == "cpu" else 0
+
+
+@functools.cache
+def compiled(function: Callable[..., Any], plain: bool) -> Callable[..., Any]:
+    return eqx.filter_jit(function, compiler_options=_plain_options() if plain else None)
+
+
+@functools.cache
+def _plain_options() -> dict[str, Any] | None:
+    """XLA's options come and go, and without both there is little to gain."""
+    try:
+        jax.jit(tree.negate, compiler_options=_PLAIN)(np.float32(0))
+    except jax.errors.JaxRuntimeError:
+        return None
+    return _PLAIN
