@@ -12,13 +12,15 @@ from afba_jax.base.tree import Flag, Scalar, Scale, Vector
 from afba_jax.methods.base import Condition, Count, Method, Repeat, Wrapper
 from afba_jax.methods.geometry import Geometry
 from afba_jax.methods.halpern import Halpern, HalpernState
-from afba_jax.methods.preconditioning import dominating_metrics, scaled_norm
+from afba_jax.methods.preconditioning import dominating_metrics
 from afba_jax.problems import Probe, Problem
 
 # weight ← weight^memory · (share of the squared move + floor)^gain. Step counts on LPs and QPs
 # hardly change for a memory of 0.7 to 1, a gain of 0.5 to 0.8 and a floor of 1e-3 to 1e-2.
 _MEMORY, _GAIN, _FLOOR = 0.8, 0.7, 3e-3
 _FIRST_UPDATE = 128
+# Below this norm the signs of L cancel so much that |L| is a poor guide, as for a random matrix.
+_LEAST_NORM = 0.5
 
 
 class AdaptiveState(Wrapper):
@@ -64,12 +66,15 @@ class AdaptiveMetric(Method):
 
     def review(self, problem: Problem, state: AdaptiveState, probe: Probe, clock: Count) -> Any:
         halpern: HalpernState = state.inner
-        due = _is_due(clock)
+        # A method in an opening phase, shown by a negative age, keeps its steps.
+        due = _is_due(clock) & (halpern.age > 0) & (state.base.norm >= _LEAST_NORM)
         kept = tree.stop_gradient((halpern.geometry, state.weights, state.exchange))
         seen = tree.stop_gradient((problem, state, (probe.x, probe.y)))
-        geometry, weights, exchange = jax.lax.cond(due, lambda: _updated(*seen), lambda: kept)
+        geometry, weights, exchange = jax.lax.cond(
+            _is_due(clock), lambda: tree.where(due, _updated(*seen), kept), lambda: kept
+        )
         # An anchor as old as the run forces a restart, which derives the new steps.
-        age = jnp.where(due & (halpern.age > 0), clock, halpern.age)
+        age = jnp.where(due, clock, halpern.age)
         halpern = replace(halpern, inner=halpern.inner.replace(geometry=geometry), age=age)
         halpern = self.method.review(problem, halpern, probe, clock)
         return AdaptiveState(halpern, state.base, weights, exchange)
@@ -93,8 +98,7 @@ def _updated(problem: Problem, state: AdaptiveState, z: Vector) -> tuple[Geometr
     sizes = jax.tree.map(lambda w, m: jnp.sqrt(w / m), weights, (base.columns, base.rows))
     L = problem.coupling.bind(space_of(dx))  # pyright: ignore
     columns, rows = dominating_metrics(problem, L, *tree.broadcast_to(sizes, (dx, dy)))
-    norm = scaled_norm(L, columns, rows, dx)
-    new = old._replace(columns=columns, rows=rows, norm=norm.astype(old.norm.dtype))
+    new = old._replace(columns=columns, rows=rows, norm=jnp.ones_like(old.norm))
 
     def distances(geometry: Geometry) -> Any:
         return jnp.stack(
@@ -103,9 +107,7 @@ def _updated(problem: Problem, state: AdaptiveState, z: Vector) -> tuple[Geometr
 
     stretch = tree.safe_divide(distances(new), distances(old), 1)
     factor = stretch[1] / stretch[0]
-    updated = new._replace(balance=old.balance * factor), weights, state.exchange / factor
-    # A method in an opening phase, shown by a negative age, keeps its steps.
-    return tree.where(state.inner.age > 0, updated, (old, state.weights, state.exchange))
+    return new._replace(balance=old.balance * factor), weights, state.exchange / factor
 
 
 def _reweighted(weights: Scale, move: Vector, metric: Scale, pool: Any) -> Scale:

@@ -49,7 +49,7 @@ def equilibrate(problem: Problem, x: Vector, y: Vector) -> tuple[Scale, Scale, S
 
     metrics = jax.lax.fori_loop(0, _RUIZ_PASSES, ruiz_pass, tree.add(_real_zeros((x, y)), 1))
     columns, rows = dominating_metrics(problem, L, *jax.tree.map(jax.lax.rsqrt, metrics))
-    return columns, rows, scaled_norm(L, columns, rows, x)
+    return columns, rows, _scaled_norm(L, columns, rows, x)
 
 
 def dominating_metrics(problem: Problem, L: Operator, d: Vector, s: Vector) -> tuple[Scale, Scale]:
@@ -64,7 +64,7 @@ def dominating_metrics(problem: Problem, L: Operator, d: Vector, s: Vector) -> t
     return columns, metric(magnitudes(d), s, problem.dual_pool)
 
 
-def scaled_norm(L: Operator, columns: Scale, rows: Scale, x: Vector) -> Scalar:
+def _scaled_norm(L: Operator, columns: Scale, rows: Scale, x: Vector) -> Scalar:
     """‖R^(−½) L C^(−½)‖ for dominating metrics. Entries of mixed sign leave it far below 1."""
     root = jax.tree.map(jax.lax.rsqrt, columns)
 

@@ -171,9 +171,9 @@ def advance(
     return outer_loop(unfinished, iterate, (jnp.asarray(False), run))[1]
 
 
-# A test costs two or three steps, so tests thin out: from each of these step numbers on, they
-# come at the given interval. That overshoots by at most a quarter.
-_SCHEDULE = ((0, 8), (64, 16), (256, 32), (1024, LONGEST_RUN))
+# A test costs three steps or more, so tests thin out: from each of these step numbers on, they
+# come at the given interval, which balances their cost against the steps taken in vain.
+_SCHEDULE = ((0, 8), (16, 16), (64, 32), (512, LONGEST_RUN))
 
 
 def _next_test(clock: Count) -> Count:
