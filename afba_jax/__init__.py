@@ -30,6 +30,7 @@ from afba_jax.problems import (
     quadratic_program,
 )
 from afba_jax.solver.adjoints import ImplicitAdjoint, UnrolledAdjoint
+from afba_jax.solver.batch import solve_batch
 from afba_jax.solver.history import History
 from afba_jax.solver.solution import Solution, SolveError
 from afba_jax.solver.solve import solve
@@ -70,4 +71,5 @@ __all__ = [
     "operators",
     "quadratic_program",
     "solve",
+    "solve_batch",
 ]

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import find_top_trace
 from jaxtyping import Array
 
 from afba_jax.base.tree import Vector
@@ -84,6 +85,11 @@ def is_inexact(leaf: Any) -> bool:
 def is_concrete(tree: Any) -> bool:
     """Whether every value in `tree` is known now, rather than traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether `tree` is concrete and no transformation is tracing, as `jit` traces constants too."""
+    return is_concrete(tree) and type(find_top_trace(())).__name__ == "EvalTrace"
 
 
 def precision_of(tree: Any) -> np.dtype:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from afba_jax.base import tree
-from afba_jax.base.arrays import is_concrete
+from afba_jax.base.arrays import is_concrete, is_eager
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Vector
 from afba_jax.methods import Condition, Method, adapt
@@ -41,7 +41,7 @@ class Task(NamedTuple):
 
 def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
     """Run `task` to its end. Outside a trace, pause a few times a second for Ctrl-C."""
-    plain_until = plain_steps((task.problem, task.x0, task.y0)) if _is_eager(task) else 0
+    plain_until = plain_steps((task.problem, task.x0, task.y0)) if is_eager(task) else 0
     problem, method, run, conditions = compiled(_begin, plain_until > 0)(
         task.problem, task.method, task.x0, task.y0, task.history, task.resume is None
     )
@@ -71,11 +71,6 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
             stride = int(rate * _SECONDS_PER_PAUSE)
     finally:
         progress.close()
-
-
-def _is_eager(task: Task) -> bool:
-    """Inside `jit` even constants are staged, which only an operation on one reveals."""
-    return is_concrete(task) and is_concrete(jax.lax.neg(task.limits.max_steps))
 
 
 def _begin(

@@ -58,9 +58,10 @@ class LinearSolve(eqx.Module):
         v = _bicgstab(matrix, b, target, self.krylov_steps // 2)
         v, residual = _halpern(matrix, b, v, (target, acceptable), self.max_steps)
         failed = ~(residual <= acceptable)
-        v = tree.multiply(jnp.where(failed, jnp.nan, peak), v)
-        # A cotangent that was NaN on arrival is passed on as JAX would.
-        return eqx.error_if(v, failed & jnp.isfinite(peak), _FAILURE) if throw else v
+        scale = jnp.where(failed, jnp.nan, peak)
+        if throw:  # a cotangent that was NaN on arrival is passed on as JAX would
+            scale = eqx.error_if(scale, failed & jnp.isfinite(peak), _FAILURE)
+        return tree.multiply(scale, v)
 
 
 def _bicgstab(matrix: Linear, b: Vector, target: Scalar, max_iterations: int) -> Vector:

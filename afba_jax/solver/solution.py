@@ -69,9 +69,13 @@ class SolveError(RuntimeError):
         self.solution = solution
 
     def __str__(self) -> str:
-        solution = self.solution
+        solution, subject = self.solution, "The solve"
+        if solution.steps.ndim:
+            failed = np.flatnonzero(~np.asarray(solution.converged))
+            subject = f"{len(failed)} of {len(solution.steps)} solves failed. Member {failed[0]}"
+            solution = jax.tree.map(lambda leaf: leaf[failed[0]], solution)
         return (
-            f"The solve ended with status `{solution.status}` after {solution.steps} steps, at "
+            f"{subject} ended with status `{solution.status}` after {solution.steps} steps, at "
             f"primal residual {solution.primal_residual:.2e} and dual residual "
             f"{solution.dual_residual:.2e}. {solution.status.advice} The last iterate is in this "
             "error's `.solution`; `throw=False` returns it without raising."

@@ -6,12 +6,14 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete, precision_of, with_precision
 from afba_jax.problems import AbstractProblem
 from afba_jax.problems.start import start
 from afba_jax.solver.adjoints import Adjoint, ImplicitAdjoint
 from afba_jax.solver.driver import Limits
 from afba_jax.solver.execute import Task
+from afba_jax.solver.sharding import with_automatic_axes
 from afba_jax.solver.solution import Solution, SolveError
 from afba_jax.solver.status import Status
 from afba_jax.solver.stopping import Tolerance, default_rtol
@@ -66,25 +68,29 @@ def solve(
     if resume is not None:
         _check_resume(resume, x0, y0)
         x0, y0 = resume.x, resume.y
-    problem, x0, y0 = start(problem, x0, y0)
-    precision = precision_of(x0)
+
+    def run(
+        problem: AbstractProblem, method: Any, x0: Any, y0: Any, state: Any, *numbers: Any
+    ) -> Any:
+        problem, x0, y0 = start(problem, x0, y0)
+        precision = precision_of(x0)
+        method, limits = with_precision(method, precision), _limits(*numbers, precision)
+        solution = adjoint.solve(
+            Task(problem, method, x0, y0, state, limits, history, progress), throw
+        )
+        return _raise_on_failure(solution) if throw else solution
+
+    state = None if resume is None else resume.state
+    return with_automatic_axes(run, problem, method, x0, y0, state, rtol, atol, max_steps)
+
+
+def _limits(rtol: Any, atol: Any, max_steps: Any, precision: np.dtype) -> Limits:
     tolerance = Tolerance(
         _number(default_rtol(precision) if rtol is None else rtol, "rtol", precision),
         _number(0 if atol is None else atol, "atol", precision),
     )
     max_steps = _number(max_steps, "max_steps", np.dtype(np.int32))
-    task = Task(
-        problem,
-        with_precision(method, precision),
-        x0,
-        y0,
-        None if resume is None else resume.state,
-        Limits(tolerance, max_steps, max_steps),
-        history,
-        progress,
-    )
-    solution = adjoint.solve(task, throw)
-    return _raise_on_failure(solution) if throw else solution
+    return Limits(tolerance, max_steps, max_steps)
 
 
 def _check_arguments(problem: Any, method: Any, x0: Any, adjoint: Any) -> None:
@@ -111,6 +117,10 @@ def _check_arguments(problem: Any, method: Any, x0: Any, adjoint: Any) -> None:
 def _check_resume(resume: Any, x0: Any, y0: Any) -> None:
     if not isinstance(resume, Solution):
         raise TypeError("`resume` must be a Solution. Pass a bare start as `x0` and `y0`.")
+    if resume.state is None:
+        raise ValueError(
+            "`resume` comes from `solve_batch`. Pass its `x` and `y` as `x0` and `y0`."
+        )
     if x0 is not None or y0 is not None:
         raise ValueError("`resume` holds its own iterate. Leave `x0` and `y0` out.")
 
@@ -133,4 +143,8 @@ def _raise_on_failure(solution: Solution) -> Solution:
         "last iterate and its status instead."
         for status in Status.members()
     ]
-    return eqx.branched_error_if(solution, ~solution.converged, solution.status.code, messages)
+    # The check sees one number, since its callback would gather a sharded array. Every result then
+    # depends on that number, so that the compiler cannot drop the check.
+    code = solution.status.code
+    code = eqx.branched_error_if(code, ~solution.converged, code, messages)
+    return tree.where(code >= 0, solution, False)

@@ -1,0 +1,47 @@
+"""Data on a mesh with explicit axes, which `jax.make_mesh` gives by default.
+
+There every array's type holds its sharding, and a product over a sharded axis must name that of
+its result. A solve leaves those choices to the compiler instead, as on automatic axes.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from afba_jax.base.arrays import is_eager
+
+
+def with_automatic_axes(function: Callable[..., Any], *arguments: Any) -> Any:
+    """function(*arguments). A result is sharded like an argument of its shape, if there is one."""
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    meshes = (jax.typeof(array).sharding.mesh for array in arrays)
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return function(*arguments)
+    types = map(jax.typeof, arrays)
+    specs = {type_.shape: type_.sharding.spec for type_ in types if any(type_.sharding.spec)}
+    dynamic, static = eqx.partition(arguments, lambda leaf: isinstance(leaf, jax.Array))
+
+    with _entered(mesh, arrays):
+        automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+        with jax.sharding.use_abstract_mesh(automatic):
+            # On automatic axes this changes the type alone, and moves no data.
+            dynamic = jax.sharding.reshard(dynamic, PartitionSpec())
+            result = function(*eqx.combine(dynamic, static))
+        return jax.tree.map(
+            lambda leaf: jax.sharding.reshard(leaf, specs.get(leaf.shape, PartitionSpec())), result
+        )
+
+
+def _entered(mesh: Any, arrays: list[Any]) -> contextlib.AbstractContextManager[Any]:
+    if not jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    if not is_eager(arrays):
+        return jax.sharding.use_abstract_mesh(mesh)
+    return jax.set_mesh(
+        next(a.sharding.mesh for a in arrays if isinstance(a.sharding, NamedSharding))
+    )
