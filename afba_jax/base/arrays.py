@@ -88,7 +88,7 @@ def is_concrete(tree: Any) -> bool:
 
 
 def is_eager(tree: Any) -> bool:
-    """Whether `tree` is concrete and no transformation is tracing, as `jit` traces constants too."""
+    """Whether `tree` is concrete outside any transformation: `jit` traces constants too."""
     return is_concrete(tree) and type(find_top_trace(())).__name__ == "EvalTrace"
 
 

@@ -53,11 +53,9 @@ class _Program:
         self.hash = hash(self.key)
 
     def __call__(self, values: list[Any], *args: Any) -> Any:
-        def cast(given: list[Any], variables: Any) -> list[Any]:
-            return [jnp.asarray(x, v.aval.dtype) for x, v in zip(given, variables, strict=True)]
-
-        closed = core.ClosedJaxpr(self.jaxpr, cast(values, self.jaxpr.constvars))
-        outputs = core.jaxpr_as_fun(closed)(*cast(jax.tree.leaves(args), self.jaxpr.invars))
+        inputs = zip(jax.tree.leaves((values, args)), self.jaxpr.invars, strict=True)
+        run = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, []))
+        outputs = run(*(jnp.asarray(x, v.aval.dtype) for x, v in inputs))  # pyright: ignore
         return self.structure.unflatten(outputs)
 
     def __hash__(self) -> int:
@@ -68,7 +66,7 @@ class _Program:
 
 
 def _hoist_literals(jaxpr: core.Jaxpr, constants: list[Any]) -> tuple[core.Jaxpr, list[Any]]:
-    """Turn the scalars of arithmetic, such as a Python float weight, into constants."""
+    """Make leading inputs of the constants, and of scalars such as a Python float weight."""
     variables, values = list(jaxpr.constvars), list(constants)
 
     def hoist(atom: Any) -> Any:
@@ -84,7 +82,8 @@ def _hoist_literals(jaxpr: core.Jaxpr, constants: list[Any]) -> tuple[core.Jaxpr
         else equation
         for equation in jaxpr.eqns
     ]
-    return jaxpr.replace(constvars=variables, eqns=equations), values
+    inputs, names = [*variables, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
+    return core.Jaxpr([], inputs, jaxpr.outvars, equations, jaxpr.effects, names), values
 
 
 def _fingerprint(node: Any) -> Hashable:

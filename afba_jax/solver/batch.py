@@ -38,7 +38,7 @@ def solve_batch(
     Example:
         >>> def shrinkage(b):
         ...     return afba.Problem(f=fn.L1(), h=fn.SquaredL2(center=b))
-        >>> afba.solve_batch(shrinkage, jnp.array([3.0, 0.5, 2.0]), chunk_size=2).x.round(4).tolist()
+        >>> afba.solve_batch(shrinkage, [3.0, 0.5, 2.0], chunk_size=2).x.round(4).tolist()
         [2.0, 0.0, 1.0]
     """
     members = jax.tree.map(jnp.asarray, (batch, x0, y0), is_leaf=lambda node: type(node) is list)
@@ -59,7 +59,7 @@ def solve_batch(
     if not is_eager(members):
         stacked = jax.lax.map(solve_chunk, places)
         return jax.tree.map(
-            lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:count], stacked
+            lambda a: a.reshape(places.size, *a.shape[2:])[:count], stacked
         )
     # Outside a trace, `lax.map` would compile on every call and hide the iterates of a failure.
     solved = [solve_chunk(chunk, throw=False) for chunk in places]
