@@ -27,6 +27,7 @@ try:
 except ImportError as error:
     raise ImportError('This needs CVXPY: run `pip install ".[cvxpy]"` in your clone.') from error
 
+_OPTIONS = ("rtol", "atol", "max_steps", "progress")
 _STATUSES = {
     "converged": settings.OPTIMAL,
     "max_steps": settings.USER_LIMIT,
@@ -38,7 +39,7 @@ _STATUSES = {
 class AFBASolver(ConicSolver):
     """minimize ½xᵀPx + cᵀx subject to b − Ax in a product of cones, always in float64.
 
-    Solver options are the keyword arguments of `afba.solve`, such as `rtol` and `max_steps`.
+    Solver options are `rtol`, `atol`, `max_steps` and `progress`, as in `afba.solve`.
 
     Example:
         >>> import cvxpy as cp
@@ -48,10 +49,19 @@ class AFBASolver(ConicSolver):
     """
 
     MIP_CAPABLE = False
+    BOUNDED_VARIABLES = True
     SUPPORTED_CONSTRAINTS = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, ExpCone, SvecPSD]  # noqa: RUF012
     EXP_CONE_ORDER = [0, 1, 2]  # noqa: RUF012
     PSD_TRIANGLE_KIND = TriangleKind.LOWER
     PSD_SQRT2_SCALING = True
+
+    # CVXPY keeps its compiled model and the warm start only while the solver compares equal.
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
 
     def name(self) -> Any:
         return "AFBA"
@@ -70,6 +80,8 @@ class AFBASolver(ConicSolver):
     ) -> Any:
         A, b, P = scipy.sparse.csr_array(data[settings.A]), data[settings.B], data.get(settings.P)
         blocks = [block for block in _blocks(data[self.DIMS], len(b)) if block[1].shape[0]]
+        if unknown := set(solver_opts) - {*_OPTIONS, "use_quad_obj"}:
+            raise ValueError(f"AFBASolver has no option `{min(unknown)}`. It takes {_OPTIONS}.")
         options = {"rtol": 1e-7, "atol": 1e-9, "progress": verbose} | solver_opts | {"throw": False}
         options.pop("use_quad_obj", None)  # CVXPY's own
         cache = {} if solver_cache is None else solver_cache
@@ -77,10 +89,12 @@ class AFBASolver(ConicSolver):
             options = cache.get(self.name(), {}) | options
         started = time.perf_counter()
         with jax.enable_x64(True):
+            bounds = data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS)
             problem = Problem(
+                f=None if all(bound is None for bound in bounds) else fn.Box(*bounds),
                 h=fn.Linear(data[settings.C]) if P is None else fn.Quadratic(P, data[settings.C]),
                 g=tuple(cone.shift(-(rows @ b)) for cone, rows in blocks) or None,
-                L=tuple(-(rows @ A) for _, rows in blocks) or None,
+                L=tuple(_product(-rows, A) for _, rows in blocks) or None,
             )
             solution = jax.device_get(solve(problem, **options))
         if solution.converged:
@@ -134,6 +148,13 @@ class _Flattened(fn.Function):
     def domain_support(self, direction: Array) -> tuple[Array, Scalar]:
         held, value = self.cone.domain_support(self._split(direction))
         return held.ravel(), value
+
+
+def _product(rows: Any, A: Any) -> Any:
+    """rows @ A, for one entry in each row. It keeps zeros, so a `Parameter` changes no shape."""
+    picked = A[rows.indices]
+    picked.data *= np.repeat(rows.data, np.diff(picked.indptr))
+    return picked
 
 
 def _blocks(dims: Any, height: int) -> Iterator[tuple[fn.Function, Any]]:

@@ -1,4 +1,4 @@
-"""The check that a concrete matrix is symmetric and positive semidefinite. It runs on the host."""
+"""The checks that a concrete matrix is positive semidefinite. They run on the host."""
 
 from typing import Any
 
@@ -12,10 +12,9 @@ _LARGEST_DENSE = 200
 
 def require_semidefinite(P: Operator) -> None:
     """Raise if P is clearly not. Traced and matrix-free operators are taken on trust."""
-    matrix = _on_host(P) if is_concrete(P) else None
-    if matrix is None or matrix.shape[0] == 0 or not 0 < abs(matrix).max() < np.inf:
+    matrix, slack = _checkable(P)
+    if matrix is None:
         return
-    slack = float(np.finfo(matrix.dtype).eps) ** 0.5 * abs(matrix).max()
     if abs(matrix - matrix.conj().T).max() > slack:
         raise ValueError("`P` is not symmetric. Pass the whole matrix, or (P + P.T) / 2.")
     lowest = _lowest_eigenvalue(matrix)
@@ -24,6 +23,25 @@ def require_semidefinite(P: Operator) -> None:
             f"`P` is not positive semidefinite: it has an eigenvalue of {lowest:.3g} or less, so "
             "the function is not convex. Check its sign, or add a multiple of the identity."
         )
+
+
+def require_monotone(M: Operator) -> None:
+    """The same for the symmetric part of M."""
+    matrix, slack = _checkable(M)
+    if matrix is not None and (lowest := _lowest_eigenvalue(matrix + matrix.conj().T) / 2) < -slack:
+        raise ValueError(
+            f"`M` is not monotone: ⟨Mz, z⟩ is {lowest:.3g} or less for some unit z. Check its "
+            "sign. For a game with payoff matrix A, pass `afba.monotone.Skew(A)`."
+        )
+
+
+def _checkable(P: Operator) -> tuple[Any, float]:
+    """The matrix, if it is stored, square, finite and not zero; and what counts as rounding."""
+    matrix = _on_host(P) if is_concrete(P) else None
+    if matrix is None or not 0 < matrix.shape[0] == matrix.shape[1]:
+        return None, 0.0
+    peak = abs(matrix).max()
+    return matrix if 0 < peak < np.inf else None, float(np.finfo(matrix.dtype).eps) ** 0.5 * peak
 
 
 def _on_host(P: Operator) -> Any:

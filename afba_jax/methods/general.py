@@ -22,6 +22,7 @@ from afba_jax.methods.halpern import Anchorable
 from afba_jax.methods.step_condition import load_estimate
 from afba_jax.monotone import Skew
 from afba_jax.operators import Identity, Operator, as_operator
+from afba_jax.operators.algebra import shaped
 from afba_jax.problems import AbstractProblem, Steps
 from afba_jax.problems.splitting import Splitting
 
@@ -140,7 +141,7 @@ class GeneralAFBA(Anchorable):
     def _correction(self, splitting: Splitting, state: Any, dz: Vector, P: Any, H: Any) -> Vector:
         """α S⁻¹(H + M*)z̃."""
         gamma, M = state.steps.primal, splitting.M
-        pushed = H(dz) if M is None else tree.add(H(dz), _bound(M, dz).adjoint(dz))
+        pushed = H(dz) if M is None else tree.add(H(dz), shaped(M, dz).adjoint(dz))
         if self.relaxation is None:
             return tree.multiply(_longest_step(state.geometry, gamma, M), pushed)
         relaxation = schedule.value_at(self.relaxation, state.count, gamma.dtype)
@@ -155,9 +156,9 @@ class GeneralAFBA(Anchorable):
         K = splitting.M if self.semidefinite else self.K
 
         def P(z: Vector) -> Vector:
-            return tree.divide(z, gamma) if self.P is None else _bound(self.P, z)(z)
+            return tree.divide(z, gamma) if self.P is None else shaped(self.P, z)(z)
 
-        return P, P if K is None else lambda z: tree.add(P(z), _bound(K, z)(z))
+        return P, P if K is None else lambda z: tree.add(P(z), shaped(K, z)(z))
 
     def _backward(self, splitting: Splitting, H: Any, r: Vector) -> Vector:
         if self.resolvent is not None:
@@ -166,8 +167,8 @@ class GeneralAFBA(Anchorable):
 
     def _solve_S(self, v: Vector) -> Vector:
         if self.S is None:
-            return v if self.S_inverse is None else _bound(self.S_inverse, v)(v)
-        return solve_definite(_bound(self.S, v).__call__, v)
+            return v if self.S_inverse is None else shaped(self.S_inverse, v)(v)
+        return solve_definite(shaped(self.S, v).__call__, v)
 
     def _require_fit(self, splitting: Splitting) -> None:
         if self.semidefinite and not splitting.problem.is_smooth_free:
@@ -211,7 +212,7 @@ class GeneralAFBA(Anchorable):
         for name, metric in (("S", self.S), ("S_inverse", self.S_inverse)):
             if metric is not None:
                 z = Splitting(problem).pack(state.x, state.y)
-                found.append(_definiteness(tree.stop_gradient(_bound(metric, z)), z, name))
+                found.append(_definiteness(tree.stop_gradient(shaped(metric, z)), z, name))
         return found
 
     def _metric_condition(
@@ -267,10 +268,6 @@ def _definiteness(metric: Operator, like: Vector, name: str) -> Condition:
     holds = (top > 0) & (lowest > -(jnp.finfo(top.dtype).eps ** 0.5) * top)
     message = f"`{name}` must be positive definite, but its least eigenvalue is {{lowest:.4g}}."
     return Condition(holds, {"lowest": lowest}, message)
-
-
-def _bound(operator: Operator, z: Vector) -> Operator:
-    return operator if operator.domain is not None else operator.bind(space_of(z))
 
 
 def _optional_operator(value: Scale, name: str) -> Operator | None:

@@ -58,9 +58,7 @@ def solve_batch(
 
     if not is_eager(members):
         stacked = jax.lax.map(solve_chunk, places)
-        return jax.tree.map(
-            lambda a: a.reshape(places.size, *a.shape[2:])[:count], stacked
-        )
+        return jax.tree.map(lambda a: a.reshape(places.size, *a.shape[2:])[:count], stacked)
     # Outside a trace, `lax.map` would compile on every call and hide the iterates of a failure.
     solved = [solve_chunk(chunk, throw=False) for chunk in places]
     solution = jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *solved)

@@ -42,6 +42,5 @@ def _entered(mesh: Any, arrays: list[Any]) -> contextlib.AbstractContextManager[
         return contextlib.nullcontext()
     if not is_eager(arrays):
         return jax.sharding.use_abstract_mesh(mesh)
-    return jax.set_mesh(
-        next(a.sharding.mesh for a in arrays if isinstance(a.sharding, NamedSharding))
-    )
+    named = next(a.sharding for a in arrays if isinstance(a.sharding, NamedSharding))
+    return jax.set_mesh(named.mesh)  # pyright: ignore

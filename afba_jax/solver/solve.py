@@ -118,9 +118,7 @@ def _check_resume(resume: Any, x0: Any, y0: Any) -> None:
     if not isinstance(resume, Solution):
         raise TypeError("`resume` must be a Solution. Pass a bare start as `x0` and `y0`.")
     if resume.state is None:
-        raise ValueError(
-            "`resume` comes from `solve_batch`. Pass its `x` and `y` as `x0` and `y0`."
-        )
+        raise ValueError("`resume` comes from `solve_batch`. Pass its iterate as `x0` and `y0`.")
     if x0 is not None or y0 is not None:
         raise ValueError("`resume` holds its own iterate. Leave `x0` and `y0` out.")
 

@@ -33,6 +33,10 @@ def ridge(weight, cast):
     return afba.Problem(f=fn.Quadratic(cast(A.T @ A), weight - cast(A.T @ B)))
 
 
+def variational(weight, cast):
+    return afba.Inclusion(fn.Box(weight, cast(1.0)), cast(A.T @ A))
+
+
 def blocks(weight, cast):
     fs = fn.SquaredL2(cast(1.0)), fn.L1(weight), fn.Box(cast(-0.1), cast(0.1))
     return afba.ThreeBlockProblem(fs, (cast(L), cast(A[:M, :2]), None), cast(SHIFT))
@@ -47,6 +51,7 @@ def reference(model, weight):
         lasso: (fit + weight * cp.norm1(x), []),
         boxed: (fit + weight * cp.norm1(x), [x >= -0.3, x <= 0.4]),
         ridge: (fit + weight * cp.sum(x), []),
+        variational: (cp.sum_squares(A @ x) / 2, [x >= weight, x <= 1]),
         blocks: (
             cp.sum_squares(x) / 2 + weight * cp.norm1(u),
             [L @ x + A[:M, :2] @ u + v == SHIFT, cp.abs(v) <= 0.1],
@@ -74,7 +79,17 @@ def name(value):
     return getattr(value, "__name__", type(value).__name__)
 
 
-@pytest.mark.parametrize(("model", "method"), [*CASES, (blocks, afba.ThreeBlockADMM())], ids=name)
+OTHERS = [
+    (primal_dual, afba.VuCondat()),
+    (primal_dual, afba.ChambollePock()),
+    (primal_dual, afba.BricenoAriasCombettes()),
+    (primal_dual, afba.DualCorrected()),
+    (variational, afba.SolodovTseng()),
+    (blocks, afba.ThreeBlockADMM()),
+]
+
+
+@pytest.mark.parametrize(("model", "method"), CASES + OTHERS, ids=name)
 def test_under_jit_vmap_and_grad_in_float32(model, method):
     def total(weight):
         x = afba.solve(model(weight, np.float32), method, rtol=1e-5).x

@@ -7,7 +7,19 @@ import pytest
 import afba_jax as afba
 from afba_jax import functions as fn
 from afba_jax import operators as op
-from tests.methods.support import X0, A, B, N, assert_equal, grad_h, iterates, prox_f, textbook
+from tests.methods.support import (
+    X0,
+    A,
+    B,
+    N,
+    assert_equal,
+    general,
+    grad_h,
+    iterates,
+    matrices,
+    prox_f,
+    textbook,
+)
 
 SQUARE = np.random.default_rng(1).normal(size=(N, N))
 SKEW, METRIC = (SQUARE - SQUARE.T) / 2, np.eye(N) + SQUARE @ SQUARE.T / 5
@@ -89,6 +101,17 @@ def test_douglas_rachford(theta, rho, smooth):
     expected[:, N:] = (expected[:, :N] - expected[:, N:]) / 0.3
     for problem in THREE.replace(h=h), afba.ThreeOperatorInclusion(THREE.f, THREE.g, h):
         assert_equal(iterates(problem, afba.DouglasRachford(theta, 0.3, rho), X0, None), expected)
+
+
+def test_douglas_rachford_is_the_general_algorithm():
+    P, K, S = matrices(1.5, 0, 0.3, 1 / 0.3, np.eye(N))
+    expected = iterates(THREE, afba.DouglasRachford(1.5, 0.3, 0.9), X0, None)
+    # A move is ρS⁻¹(H + M*)z̃, from which z̃ and so the λ that gives α = ρ follow.
+    moves = np.diff([np.append(X0, np.zeros(N)), *expected], axis=0)
+    M = np.kron([[0, 1], [-1, 0]], np.eye(N))
+    residuals = np.linalg.solve(P + K + M.T, S @ moves.T).T
+    table = jnp.array(0.9 * np.sum(moves @ S * moves, 1) / np.sum(residuals @ P * residuals, 1))
+    assert_equal(iterates(THREE, general(P, K, S, lambda n: table[n]), X0, None), expected)
 
 
 def test_davis_yin():

@@ -95,6 +95,7 @@ def test_forward_backward_converges_at_nearly_four_beta():
 
 
 def test_three_block_admm_converges_where_the_direct_extension_diverges():
+    # Chen, He, Ye and Yuan's example, at their γ = 1. Ours runs at the γ of its own bound.
     columns = np.array([[1.0, 1, 1], [1, 1, 2], [1, 2, 2]])
     x, y = np.ones(3), np.ones(3)
     for _ in range(3000):

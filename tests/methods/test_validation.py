@@ -85,6 +85,11 @@ def test_the_primal_dual_step_refuses_a_monotone_linear_term():
         afba.solve(game, afba.AFBA())
 
 
+def test_a_linear_term_that_is_not_monotone_is_refused():
+    with pytest.raises(ValueError, match="`M` is not monotone"):
+        afba.Inclusion(fn.Box(-1.0, 1.0), [[1.0, 3.0], [0.0, 1.0]])
+
+
 def test_an_indefinite_metric_is_refused():
     problem = afba.Inclusion(fn.L1(0.1), C=fn.LeastSquares(A, B))
     with pytest.raises(ValueError, match="least eigenvalue is -1"):

@@ -1,4 +1,3 @@
-import contextlib
 import subprocess
 import sys
 
@@ -18,34 +17,19 @@ def shrinkage(b, weight=1.0):
     return afba.Problem(f=fn.L1(weight), h=fn.SquaredL2(center=b))
 
 
-@contextlib.contextmanager
-def compilations():
-    events = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-
-
-def test_new_numbers_tolerances_and_starts_do_not_recompile():
+def test_new_numbers_tolerances_and_starts_do_not_recompile(compilations):
     A, b, _ = models.regression(7, 5)
 
     def problem(weight):
         h = fn.Smooth(lambda x: weight * jnp.sum(jax.nn.softplus(A @ x - weight * b)))
         return afba.Problem(f=fn.SquaredL2(weight), h=h, g=fn.L1(weight), L=A)
 
-    with compilations() as first:
-        solution = afba.solve(problem(1.0))
-    with compilations() as later:
-        other = afba.solve(problem(2.0), rtol=1e-3, atol=1e-9, max_steps=5000)
-        afba.solve(problem(3.0), x0=solution.x, y0=solution.y)
-    assert first and not later
+    solution = afba.solve(problem(1.0))
+    assert compilations
+    compilations.clear()
+    other = afba.solve(problem(2.0), rtol=1e-3, atol=1e-9, max_steps=5000)
+    afba.solve(problem(3.0), x0=solution.x, y0=solution.y)
+    assert not compilations
     assert other.objective != solution.objective
 
 

@@ -1,0 +1,62 @@
+"""The parts of the default method that no user names."""
+
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import afba_jax as afba
+from afba_jax import functions as fn
+from afba_jax import operators as op
+from afba_jax.base.term import replace
+from afba_jax.methods import lifted
+from afba_jax.methods.preconditioning import dominating_metrics
+from tests import models
+
+
+def test_any_positive_sizes_give_valid_diagonal_steps(rng):
+    L = rng.normal(size=(6, 9)) * (rng.random((6, 9)) < 0.4)
+    L[0], L[:, 0] = 0, 0
+    problem = afba.Problem(f=fn.L21(groups=np.arange(9) // 3), g=fn.L1(), L=L)
+    for _ in range(10):
+        sizes = (jnp.exp(4 * rng.normal(size=size)) for size in (9, 6))
+        columns, rows = dominating_metrics(problem, op.Matrix(L), *sizes)
+        assert np.ptp(columns.reshape(3, 3), axis=1).max() == 0
+        assert np.linalg.norm(L / np.sqrt(np.outer(rows, columns)), 2) <= 1 + 1e-12
+
+
+def logistic_fused_lasso():
+    A, b, _ = models.regression()
+    loss = fn.SmoothComposition(fn.Logistic(np.sign(b)), A)
+    x = cp.Variable(100)
+    objective = (
+        cp.sum(cp.logistic(-cp.multiply(np.sign(b), A @ x))) + cp.norm1(x) / 10 + cp.tv(x) / 2
+    )
+    problem = afba.Problem(f=fn.L1(0.1), h=loss, g=fn.L1(0.5), L=op.Gradient((100,)))
+    return problem, models.optimum(objective)
+
+
+def test_lifting_a_smooth_loss_saves_steps():
+    problem, optimum = logistic_fused_lasso()
+    default, forward = afba.solve(problem), afba.solve(problem, afba.PD3O())
+    assert default.objective == pytest.approx(optimum, rel=1e-6)
+    assert default.steps < forward.steps / 2
+
+
+def test_the_guard_falls_back_to_steps_that_converge():
+    problem, optimum = logistic_fused_lasso()
+    early = afba.solve(problem, max_steps=0, throw=False)
+    halpern = early.state.state
+    exhausted = halpern.inner.replace(setbacks=jnp.int32(lifted._SETBACKS))
+    state = early.state._replace(state=replace(halpern, inner=exhausted))
+    solution = afba.solve(problem, resume=replace(early, state=state))
+    assert solution.objective == pytest.approx(optimum, rel=1e-6)
+    assert solution.state.state.inner.sigma == 0.5
+
+
+def test_a_constraint_that_never_binds_does_not_slow_the_solve(rng):
+    basis = np.linalg.qr(rng.normal(size=(5, 5)))[0]
+    P, x = basis * np.logspace(-1, 4, 5) @ basis.T, rng.normal(size=5)
+    A = rng.normal(size=(3, 5))
+    program = afba.quadratic_program(P, -P @ x, A, A @ x - 0.1, None)
+    np.testing.assert_allclose(afba.solve(program, rtol=1e-10, max_steps=20_000).x, x, atol=1e-4)
