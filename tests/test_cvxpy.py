@@ -6,7 +6,8 @@ from cvxpy.tests import solver_test_helpers as standard
 from afba_jax.cvxpy import AFBASolver
 
 GROUPS = ("LPs", "QPs", "SOCPs", "SDPs", "ECPs", "MixedCPs")
-OUT_OF_SCOPE = "_mi_", "_pcp_", "lp_7"  # integers, power cones, and SDPA's multiple precision
+# Integers, power cones, SDPA's multiple precision, and the data layout of CVXPY's QP interface.
+OUT_OF_SCOPE = "_mi_", "_pcp_", "lp_7", "qp_bound_attr"
 STANDARD = [
     getattr(group, name)
     for group in (getattr(standard, f"StandardTest{kind}") for kind in GROUPS)

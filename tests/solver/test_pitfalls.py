@@ -10,7 +10,6 @@ from jax.experimental import sparse
 
 import afba_jax as afba
 from afba_jax import functions as fn
-from tests.solver.test_driver import compilations
 
 
 def shrinkage(b, weight=1.0, **options):
@@ -97,12 +96,12 @@ def test_nan_neither_stalls_nor_spoils_its_batch():
     assert batch.x[0] == pytest.approx(2)
 
 
-def test_python_weights_and_a_restart_share_one_compilation():
+def test_python_weights_and_a_restart_share_one_compilation(compilations):
     solution = shrinkage(3.0)
-    with compilations() as events:
-        found = [shrinkage(3.0, tenths / 10).x for tenths in range(10)]
-        restarted = shrinkage(3.0, x0=solution.x, y0=solution.y)
-    assert not events and restarted.steps == 0
+    compilations.clear()
+    found = [shrinkage(3.0, tenths / 10).x for tenths in range(10)]
+    restarted = shrinkage(3.0, x0=solution.x, y0=solution.y)
+    assert not compilations and restarted.steps == 0
     np.testing.assert_allclose(found, 3 - np.arange(10) / 10, rtol=1e-5)
 
 
