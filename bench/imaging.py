@@ -29,19 +29,28 @@ def project(y, radius):
     return y / np.maximum(np.hypot(*y) / radius, 1)
 
 
-def scico_loop(solver, fields):
+def scico_loop(solver, fields, compiled):
     """`run(steps)` for a SCICO solver whose state is in `fields`.
 
-    Its own `solve` steps from Python. Compiling the whole loop, as here, is faster.
+    Its documented `solve` steps from Python. `compiled` puts the whole loop under jit instead.
     """
     import jax
 
     from bench.cases import jitted
 
-    def step(_, state):
+    def restore(state):
         vars(solver).update(jax.tree.map(lambda leaf: leaf, state))  # a copy: ADMM edits its lists
+
+    def solve(steps):
+        restore(start | {"maxiter": steps})
+        return jax.block_until_ready(solver.solve())
+
+    def step(_, state):
+        restore(state)
         solver.step()
         return {field: getattr(solver, field) for field in fields}
 
     start = {field: getattr(solver, field) for field in fields}
+    if not compiled:
+        return solve
     return jitted(lambda steps, start: jax.lax.fori_loop(0, steps, step, start)["x"], start)

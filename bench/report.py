@@ -59,5 +59,6 @@ def plot(results, path):
             axes.loglog(seconds, errors, "o-", markevery=[-1], color=colours[label], label=label)
         axes.axhline(case.TARGET, color="grey", linestyle=":")
         axes.set(title=case.TITLE, xlabel="warm time (s)", ylabel="relative error")
+        axes.tick_params(which="minor", labelbottom=False)
         axes.legend(fontsize="small")
     figure.savefig(path, dpi=100)

@@ -83,7 +83,7 @@ def pyproximal(d, tau=1.0, share=0.9):
     return lambda steps: solve(*terms, x0=b, tau=tau, mu=(1 - share) / tau, niter=steps)
 
 
-def scico_admm(d, rho=0.16, rho_box=0.005):
+def scico_admm(d, compiled=False, rho=0.16, rho_box=0.005):
     """ADMM with exact FFT solves. These need periodic differences, so a mask drops the seam."""
     import jax.numpy as jnp
     from scico import functional, linop, loss
@@ -111,11 +111,12 @@ def scico_admm(d, rho=0.16, rho_box=0.005):
         x0=b,
         subproblem_solver=admm.CircularConvolveSolver(),
     )
-    return imaging.scico_loop(solver, ["x", "z_list", "u_list"])
+    return imaging.scico_loop(solver, ["x", "z_list", "u_list"], compiled)
 
 
 RUNNERS = {
     OURS: Runner(ours),
     "PyProximal, primal-dual": Runner(pyproximal, "pyproximal"),
     "SCICO, ADMM": Runner(scico_admm, "scico"),
+    "SCICO, ADMM under jit": Runner(lambda d: scico_admm(d, compiled=True), "scico"),
 }

@@ -63,7 +63,7 @@ def pyproximal(d, tau=0.027):
     return lambda steps: solve(*terms, x0=b, tau=tau, mu=1 / (8 * tau), niter=steps)
 
 
-def scico_pdhg(d, tau=0.027):
+def scico_pdhg(d, compiled=False, tau=0.027):
     import jax.numpy as jnp
     from scico import functional, linop, loss, optimize
 
@@ -71,7 +71,7 @@ def scico_pdhg(d, tau=0.027):
     f, g = loss.SquaredL2Loss(y=b), WEIGHT * functional.L21Norm()
     D = linop.FiniteDifference(b.shape, append=0)
     solver = optimize.PDHG(f, g, D, tau=tau, sigma=1 / (8 * tau), x0=b)
-    return imaging.scico_loop(solver, ["x", "z"])
+    return imaging.scico_loop(solver, ["x", "z"], compiled)
 
 
 RUNNERS = {
@@ -79,4 +79,5 @@ RUNNERS = {
     "scikit-image": Runner(scikit_image, "scikit-image"),
     "PyProximal, primal-dual": Runner(pyproximal, "pyproximal"),
     "SCICO, PDHG": Runner(scico_pdhg, "scico"),
+    "SCICO, PDHG under jit": Runner(lambda d: scico_pdhg(d, compiled=True), "scico"),
 }
