@@ -1,6 +1,7 @@
 """Users' data as floating JAX arrays, in one precision."""
 
 import numbers
+import operator
 from typing import Any
 
 import jax
@@ -110,9 +111,15 @@ def with_precision(tree: Any, precision: np.dtype) -> Any:
             return leaf
         dtype = np.result_type(precision, np.complex64) if leaf.dtype.kind == "c" else precision
         unchanged = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type
-        return leaf if unchanged else jax.lax.convert_element_type(leaf, dtype)
+        return leaf if unchanged else _convert(leaf, dtype)
 
-    return jax.tree.map(cast, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    converted = [cast(leaf) for leaf in leaves]
+    return tree if all(map(operator.is_, leaves, converted)) else structure.unflatten(converted)
+
+
+# Outside a trace, a compiled function is dispatched several times faster than a primitive.
+_convert = jax.jit(jax.lax.convert_element_type, static_argnums=1, inline=True)
 
 
 def in_precision_of(result: Any, x: Vector) -> Any:

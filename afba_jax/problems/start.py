@@ -75,11 +75,15 @@ def _typed(space: Space, precision: np.dtype) -> Space:
 
 def _fill(given: Vector, space: Space, name: str) -> Vector:
     if given is None:
-        return tree.zeros_like(space)
+        return jax.tree.map(lambda leaf: _zeros(leaf.shape, leaf.dtype), space)
     if space is None:
         raise ValueError(f"`{name}` is given, but this problem has no dual variable. Leave it out.")
     require_same_shapes(given, space, f"`{name}`")
     return jax.tree.map(lambda x, s: x if x.dtype == s.dtype else x.astype(s.dtype), given, space)
+
+
+# One dispatch, where `jnp.zeros` takes two and converts its arguments.
+_zeros = jax.jit(jax.numpy.zeros, static_argnums=(0, 1))
 
 
 def _has_callables(problem: AbstractProblem) -> bool:

@@ -7,6 +7,7 @@ equal calls give equal results.
 """
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,7 @@ from afba_jax.base import tree
 from afba_jax.operators import Sparse
 
 _PLAIN = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_ARRAYS = jax.Array, np.ndarray, np.generic
 _TINY = 2**10
 _WORK_WORTH_OPTIMISING = 2**30  # entries times steps: a few seconds
 _FEWEST_STEPS = 2**12
@@ -27,7 +29,7 @@ def plain_steps(data: Any) -> int:
     """How many steps of a solve on `data`, outside any trace, to run without optimisation."""
     nodes = jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, Sparse))
     sparse = sum(node.values.size + sum(node.shape) for node in nodes if isinstance(node, Sparse))
-    dense = [node.size for node in nodes if eqx.is_array(node)]
+    dense = [node.size for node in nodes if isinstance(node, _ARRAYS)]
     steps = _WORK_WORTH_OPTIMISING // (sparse + sum(dense) + _TINY)
     suits = max(dense, default=0) <= max(sparse, _TINY) and steps >= _FEWEST_STEPS
     return steps if suits and jax.default_backend() == "cpu" else 0
@@ -35,7 +37,18 @@ def plain_steps(data: Any) -> int:
 
 @functools.cache
 def compiled(function: Callable[..., Any], plain: bool) -> Callable[..., Any]:
-    return eqx.filter_jit(function, compiler_options=_plain_options() if plain else None)
+    """`function` under `jit`, with its keyword arguments static."""
+    options = _plain_options() if plain else None
+    filtered = eqx.filter_jit(function, compiler_options=options)
+    keywords = inspect.getfullargspec(function).kwonlyargs
+    direct = jax.jit(function, static_argnames=keywords, compiler_options=options)
+
+    def call(*arguments: Any, **static: Any) -> Any:
+        # Filtering costs more than a small solve, and only a user's own modules need it.
+        only_arrays = all(isinstance(leaf, _ARRAYS) for leaf in jax.tree.leaves(arguments))
+        return (direct if only_arrays else filtered)(*arguments, **static)
+
+    return call
 
 
 @functools.cache

@@ -4,11 +4,9 @@ import functools
 import time
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
-from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete, is_eager
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Vector
@@ -43,18 +41,19 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
     """Run `task` to its end. Outside a trace, pause a few times a second for Ctrl-C."""
     plain_until = plain_steps((task.problem, task.x0, task.y0)) if is_eager(task) else 0
     problem, method, run, conditions = compiled(_begin, plain_until > 0)(
-        task.problem, task.method, task.x0, task.y0, task.history, task.resume is None
+        task.problem, task.method, task.x0, task.y0, history=task.history, fresh=task.resume is None
     )
     if task.resume is not None:
         run = task.resume
     options = {"loops": loops, "show": task.progress}
-    if not is_concrete((problem, run, task.limits)):
+    leaves = jax.tree.leaves((problem, run, task.limits))
+    if not is_concrete(leaves):
         limits = task.limits._replace(pause=_NO_PAUSE)
         return compiled(_advance, False)(problem, method, run, limits, **options)
 
     _raise_if_broken(conditions)
     clock = 0 if task.resume is None else int(run.clock)
-    entries = tree.size(eqx.filter((problem, run), eqx.is_array))
+    entries = sum(getattr(leaf, "size", 0) for leaf in leaves)
     stride = _ENTRIES_BEFORE_FIRST_PAUSE // (entries + 2**12)
     try:
         while True:
@@ -74,7 +73,7 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
 
 
 def _begin(
-    problem: AbstractProblem, method: Any, x0: Vector, y0: Vector, history: bool, fresh: bool
+    problem: AbstractProblem, method: Any, x0: Vector, y0: Vector, *, history: bool, fresh: bool
 ) -> tuple[AbstractProblem, Method, Any, list[Condition]]:
     problem, method = adapt(problem, method, space_of(x0))
     prepared = problem.prepare()
@@ -84,7 +83,7 @@ def _begin(
 
 
 def _advance(
-    problem: AbstractProblem, method: Method, run: Run, limits: Limits, loops: Any, show: bool
+    problem: AbstractProblem, method: Method, run: Run, limits: Limits, *, loops: Any, show: bool
 ) -> Solution:
     report = functools.partial(progress.report, max_steps=limits.max_steps) if show else None
     run = driver.advance(problem, method, run, limits, loops, report)
