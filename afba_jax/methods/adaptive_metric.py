@@ -21,6 +21,9 @@ _MEMORY, _GAIN, _FLOOR = 0.8, 0.7, 3e-3
 _FIRST_UPDATE = 128
 # Below this norm the signs of L cancel so much that |L| is a poor guide, as for a random matrix.
 _LEAST_NORM = 0.5
+# A variable whose last move is this much of its size may be drifting to a proof of infeasibility,
+# which only shows under steady steps.
+_IN_FLIGHT = 0.8
 
 
 class AdaptiveState(Wrapper):
@@ -66,15 +69,17 @@ class AdaptiveMetric(Method):
 
     def review(self, problem: Problem, state: AdaptiveState, probe: Probe, clock: Count) -> Any:
         halpern: HalpernState = state.inner
-        # A method in an opening phase, shown by a negative age, keeps its steps.
-        due = _is_due(clock) & (halpern.age > 0) & (state.base.norm >= _LEAST_NORM)
         kept = tree.stop_gradient((halpern.geometry, state.weights, state.exchange))
         seen = tree.stop_gradient((problem, state, (probe.x, probe.y)))
-        geometry, weights, exchange = jax.lax.cond(
-            _is_due(clock), lambda: tree.where(due, _updated(*seen), kept), lambda: kept
-        )
+
+        def considered() -> Any:
+            helps = _helps(*seen[1:])
+            return helps, tree.where(helps, _updated(*seen), kept)
+
+        changed, update = jax.lax.cond(_is_due(clock), considered, lambda: (False, kept))
+        geometry, weights, exchange = update
         # An anchor as old as the run forces a restart, which derives the new steps.
-        age = jnp.where(due, clock, halpern.age)
+        age = jnp.where(changed, clock, halpern.age)
         halpern = replace(halpern, inner=halpern.inner.replace(geometry=geometry), age=age)
         halpern = self.method.review(problem, halpern, probe, clock)
         return AdaptiveState(halpern, state.base, weights, exchange)
@@ -86,6 +91,17 @@ class AdaptiveMetric(Method):
 def _is_due(clock: Count) -> Flag:
     """Whether the step number has no more than three leading binary digits."""
     return (clock >= _FIRST_UPDATE) & (8 * (clock & -clock) > clock)
+
+
+def _helps(state: AdaptiveState, z: Vector) -> Flag:
+    halpern, geometry = state.inner, state.inner.geometry
+    parts = zip(z, halpern.anchor, (geometry.columns, geometry.rows), strict=False)
+    settled = [
+        tree.weighted_norm(tree.subtract(now, then), m) <= _IN_FLIGHT * tree.weighted_norm(now, m)
+        for now, then, m in parts
+    ]
+    # A method in an opening phase, shown by a negative age, keeps its steps.
+    return settled[0] & settled[1] & (halpern.age > 0) & (state.base.norm >= _LEAST_NORM)
 
 
 def _updated(problem: Problem, state: AdaptiveState, z: Vector) -> tuple[Geometry, Any, Scalar]:
