@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from afba_jax.base.arrays import as_array
@@ -49,7 +50,15 @@ class Gradient(_Stencil, init=False):
         return self._fields(len(self.axes))
 
     def _apply(self, x: Array) -> tuple[Array, ...]:
-        return tuple(_difference(x, axis) for axis in self.axes)
+        # One padded copy serves every axis. The barrier keeps XLA from undoing the padding.
+        margins = [(0, int(axis in self.axes)) for axis in range(x.ndim)]
+        padded = jax.lax.optimization_barrier(jnp.pad(x, margins))
+
+        def ahead(axis: int | None) -> Array:
+            starts = [int(other == axis) for other in range(x.ndim)]
+            return jax.lax.slice(padded, starts, np.add(starts, x.shape).tolist())
+
+        return tuple(jnp.where(_is_last(x, a), 0, ahead(a) - ahead(None)) for a in self.axes)
 
     def _adjoint(self, y: tuple[Array, ...]) -> Array:
         terms = [_difference_adjoint(part, axis) for part, axis in zip(y, self.axes, strict=True)]
@@ -87,19 +96,10 @@ class SymmetrisedGradient(_Stencil, init=False):
         )
 
 
-def _difference(x: Array, axis: int) -> Array:
-    return jnp.where(_is_last(x, axis), 0, _shift(x, axis, -1) - x)
-
-
 def _difference_adjoint(y: Array, axis: int) -> Array:
-    return _shift(y, axis, 1) - jnp.where(_is_last(y, axis), 0, y)
+    margins = [(1, -1, 0) if other == axis else (0, 0, 0) for other in range(y.ndim)]
+    return jax.lax.pad(y, jnp.zeros((), y.dtype), margins) - jnp.where(_is_last(y, axis), 0, y)
 
 
 def _is_last(x: Array, axis: int) -> Array:
     return jax.lax.broadcasted_iota(jnp.int32, x.shape, axis) == x.shape[axis] - 1
-
-
-def _shift(x: Array, axis: int, by: int) -> Array:
-    """x moved along `axis`, with zeros entering."""
-    padding = [(by, -by, 0) if other == axis else (0, 0, 0) for other in range(x.ndim)]
-    return jax.lax.pad(x, jnp.zeros((), x.dtype), padding)
