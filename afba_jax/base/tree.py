@@ -111,7 +111,9 @@ def squared_norm(x: Vector) -> Scalar:
 def safe_sqrt(square: Array) -> Array:
     """√square, with derivative 0 at 0 rather than NaN."""
     zero = square <= 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+    # The stand-in is tiny, in case XLA repeats the test in another loop with other rounding.
+    tiny = jnp.finfo(jnp.result_type(square, float)).eps ** 2
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, float(tiny), square)))
 
 
 def safe_divide(numerator: ArrayLike, denominator: ArrayLike, fallback: ArrayLike = 0) -> Array:

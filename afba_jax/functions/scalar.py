@@ -31,9 +31,10 @@ def clip(x: Array, lower: Any, upper: Any) -> Array:
 
 def ball_factor(squared_norm: Array, radius: Any) -> Array:
     """min(1, radius/‖x‖), which scales x into the ball."""
-    outside = squared_norm >= radius * radius
-    safe = jnp.where(outside & (squared_norm > 0), squared_norm, 1)
-    return jnp.where(outside, radius * jax.lax.rsqrt(safe), 1)
+    # XLA may evaluate the two tests in different loops, with different rounding. So the stand-in
+    # of 1 has to stay well away from the boundary, where the second test could pick it.
+    safe = jnp.where(squared_norm > radius * radius / 2, squared_norm, 1)
+    return jnp.where(squared_norm >= radius * radius, radius * jax.lax.rsqrt(safe), 1)
 
 
 def clip_magnitude(x: Array, limit: Any) -> Array:

@@ -13,6 +13,7 @@ from afba_jax.problems import AbstractProblem, Probe, Problem
 # Stand-ins for infinity whose squares, summed over many entries, still fit in float32.
 _FAR = 1e12
 _LONG_STEP = 1e24
+_GAIN = 0.75  # on imaging problems, going only halfway leaves ω lagging for hundreds of steps
 
 
 def initial_balance(
@@ -56,10 +57,10 @@ def initial_balance(
 
 
 def rebalance(balance: Scalar, x_distance: Scalar, y_distance: Scalar) -> Scalar:
-    """Move log ω halfway to the log of the ratio of the distances that y and x have moved."""
+    """Move log ω most of the way to the log of the ratio of the distances that y and x have moved."""
     moved = (x_distance > 0) & (y_distance > 0)
     target = jnp.clip(tree.safe_divide(y_distance, x_distance) / balance, 1e-4, 1e4)
-    return jnp.where(moved, balance * jnp.sqrt(target), balance)
+    return jnp.where(moved, balance * target**_GAIN, balance)
 
 
 def rebalanced(geometry: Any, probe: Probe, anchor: Vector) -> Any:

@@ -14,8 +14,8 @@ from afba_jax.methods.geometry import Geometry
 from afba_jax.problems import AbstractProblem, Probe, Steps
 
 # Restart once the residual is this fraction of the anchor's, or the next fraction and rising,
-# or once the anchor has lasted the last fraction of all steps (Lu, Peng and Yang's cuPDLPx).
-_SUFFICIENT, _NECESSARY, _PATIENCE = 0.2, 0.5, 0.36
+# or once the anchor has lasted the last fraction of all steps (after Lu, Peng and Yang).
+_SUFFICIENT, _NECESSARY, _PATIENCE = 0.2, 0.5, 0.2
 
 
 class Anchorable(Method):

@@ -1,4 +1,4 @@
-"""Chambolle-Pock with a quadratic h lifted into the dual."""
+"""Chambolle-Pock with h lifted into the dual."""
 
 from typing import Any
 
@@ -57,7 +57,14 @@ class Lifted(Anchorable):
             dx, dw = tree.subtract((probe.x, w), (anchor[0], anchor[2]))
             x_distance = tree.weighted_norm(dx, geometry.curvatures) * jnp.sqrt(geometry.smoothness)
             w_distance = tree.safe_sqrt(tree.dot(dw, problem.curvature(w, dw)))
-            sigma = tree.stop_gradient(rebalance(sigma, x_distance, w_distance))
+            balanced = rebalance(sigma, x_distance, w_distance)
+            # A small σ magnifies the gradient's rounding by 1/σ. Once that is all that is left of
+            # the residual, only a larger σ brings it down.
+            gradient = geometry.smoothness * tree.norm(tree.multiply(geometry.curvatures, probe.x))
+            drowned = (
+                sigma * tree.norm(probe.dual_residual) <= jnp.finfo(sigma.dtype).eps * gradient
+            )
+            sigma = tree.stop_gradient(jnp.where(drowned, jnp.minimum(4 * sigma, 1), balanced))
         return _tuned(probe.x, probe.y, w, geometry, sigma)
 
 
