@@ -14,6 +14,8 @@ nav:
   - operators.md
   - methods.md
   - differentiation.md
+  - learning.md
+  - scaling.md
   - performance.md
   - troubleshooting.md
   - Migrating: migrating.md

@@ -77,7 +77,7 @@ def _is_term(node: Any) -> bool:
 
 
 def _is_known(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and is_concrete(leaf)
+    return isinstance(leaf, jax.Array) and is_concrete(leaf) and leaf.is_fully_addressable
 
 
 def _prepare(node: Any) -> Any:

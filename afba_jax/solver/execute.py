@@ -66,8 +66,9 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
             clock = int(run.clock)
             if int(run.status) != Status.max_steps.code or clock >= task.limits.max_steps:
                 return solution
-            rate = (clock - previous) / (time.perf_counter() - started)
-            stride = int(rate * _SECONDS_PER_PAUSE)
+            if run.clock.is_fully_addressable:  # several hosts must all pause at the same step
+                rate = (clock - previous) / (time.perf_counter() - started)
+                stride = int(rate * _SECONDS_PER_PAUSE)
     finally:
         progress.close()
 

@@ -117,6 +117,7 @@ def scico_admm(d, compiled=False, rho=0.16, rho_box=0.005):
 RUNNERS = {
     OURS: Runner(ours),
     "PyProximal, primal-dual": Runner(pyproximal, "pyproximal"),
+    "PyProximal, equal steps": Runner(lambda d: pyproximal(d, 1 / 3, 8 / 9), "pyproximal"),
     "SCICO, ADMM": Runner(scico_admm, "scico"),
     "SCICO, ADMM under jit": Runner(lambda d: scico_admm(d, compiled=True), "scico"),
 }

@@ -78,6 +78,8 @@ RUNNERS = {
     OURS: Runner(ours),
     "scikit-image": Runner(scikit_image, "scikit-image"),
     "PyProximal, primal-dual": Runner(pyproximal, "pyproximal"),
+    "PyProximal, equal steps": Runner(lambda d: pyproximal(d, tau=8**-0.5), "pyproximal"),
+    "SCICO, equal steps": Runner(lambda d: scico_pdhg(d, tau=8**-0.5), "scico"),
     "SCICO, PDHG": Runner(scico_pdhg, "scico"),
     "SCICO, PDHG under jit": Runner(lambda d: scico_pdhg(d, compiled=True), "scico"),
 }

@@ -50,7 +50,9 @@ def pyproximal(d, tau=0.1, scale=3.0):
     m, n = d["A"].shape
     D = pylops.FirstDerivative(n, sampling=1 / scale, kind="forward")
     K = pylops.VStack([pylops.MatrixMult(d["A"]), D])
-    mu = 0.99 / (tau * np.linalg.norm(K.todense(), 2) ** 2)
+    norm = np.linalg.norm(K.todense(), 2)
+    tau = tau or 1 / norm
+    mu = 0.99 / (tau * norm**2)
     terms = pp.L1(SPARSITY), pp.VStack([pp.L2(b=d["b"]), pp.L1(FUSION / scale)], nn=[m, n]), K
     solve = pp.optimization.primaldual.PrimalDual
     return lambda steps: solve(*terms, x0=np.zeros(n), tau=tau, mu=mu, niter=steps)
@@ -82,5 +84,6 @@ def clarabel_qp(d, method="faer"):
 RUNNERS = {
     OURS: Runner(ours),
     "PyProximal, primal-dual": Runner(pyproximal, "pyproximal"),
+    "PyProximal, equal steps": Runner(lambda d: pyproximal(d, None, 1.0), "pyproximal"),
     "Clarabel": Runner(clarabel_qp, "clarabel", TOLERANCES),
 }

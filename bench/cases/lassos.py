@@ -54,7 +54,7 @@ def ours(d):
 
 
 def jaxopt_solve(A, b, weight, **options):
-    """FISTA with the step 1/‖A‖², which beats JAXopt's default line search.
+    """FISTA with the step 1/‖A‖².
 
     The norm comes from power iteration inside the timed call, as ours does.
     """
@@ -78,4 +78,22 @@ def jaxopt_fista(d):
     return batched(lambda steps, A, b: jaxopt_solve(A, b, WEIGHT, maxiter=steps, tol=0), d)
 
 
-RUNNERS = {OURS: Runner(ours), "JAXopt": Runner(jaxopt_fista, "jaxopt")}
+def jaxopt_default(d):
+    """FISTA with its default line search."""
+    import jaxopt
+
+    def solve(steps, A, b):
+        def misfit(x):
+            return ((A @ x - b) ** 2).sum() / 2
+
+        solver = jaxopt.ProximalGradient(misfit, jaxopt.prox.prox_lasso, maxiter=steps, tol=0)
+        return solver.run(np.zeros(A.shape[1], DTYPE), WEIGHT).params
+
+    return batched(solve, d)
+
+
+RUNNERS = {
+    OURS: Runner(ours),
+    "JAXopt, fixed step": Runner(jaxopt_fista, "jaxopt"),
+    "JAXopt, defaults": Runner(jaxopt_default, "jaxopt"),
+}

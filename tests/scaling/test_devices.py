@@ -1,0 +1,73 @@
+"""Sharded solves and gradients on four virtual CPU devices, against one device.
+
+The device count is fixed when JAX starts, so each case runs in its own process.
+"""
+
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import afba_jax as afba
+from afba_jax import functions as fn
+from afba_jax import operators as op
+
+_rng = np.random.default_rng(0)
+A, B, IMAGE = _rng.normal(size=(64, 20)), _rng.normal(size=(8, 64)), _rng.random((64, 12))
+
+
+def image(weight, noisy):
+    f, g = fn.SquaredL2(center=noisy), fn.L21(weight)
+    return afba.solve(afba.Problem(f=f, g=g, L=op.Gradient(noisy.shape))).x
+
+
+def rows(weight, A, b):
+    return afba.solve(afba.Problem(f=fn.L1(30 * weight), h=fn.LeastSquares(A, b))).x
+
+
+def batch(weight, B):
+    return jax.vmap(lambda b: rows(weight, A, b))(B)
+
+
+CASES = {"image": (image, [IMAGE]), "rows": (rows, [A, B[0]]), "batch": (batch, [B])}
+
+
+def check(case, axis_type):
+    solve, data = CASES[case]
+
+    def loss(weight, *data):
+        x = solve(weight, *data)
+        return jnp.sum(x**2), x
+
+    both = jax.jit(jax.grad(loss, (0, 1), has_aux=True))
+    mesh = jax.make_mesh((4,), ("i",), (getattr(AxisType, axis_type),))
+    by_rows = NamedSharding(mesh, PartitionSpec("i"))
+    sharded = jax.device_put(data, by_rows)
+    program = both.lower(0.1, *sharded).compile()
+    found, expected = program(0.1, *sharded), both(0.1, *data)
+    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-4)
+
+    for x in found[1], solve(0.1, *sharded):
+        assert x.is_fully_replicated if case == "rows" else x.sharding.is_equivalent_to(by_rows, 2)
+    text = program.as_text()
+    assert not re.search(r"all-gather|all-to-all", text)
+    halos = [int(n) for n in re.findall(r"\[(\d+),\d+\]\S* collective-permute", text)]
+    assert bool(halos) == (case == "image") and max(halos, default=0) < 4
+
+
+@pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
+@pytest.mark.parametrize("case", CASES)
+def test_sharded_data_gives_the_same_answer_without_a_gather(case, axis_type):
+    subprocess.run([sys.executable, __file__, case, axis_type], check=True, timeout=600)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 4)
+    jax.config.update("jax_enable_x64", True)
+    check(*sys.argv[1:])
