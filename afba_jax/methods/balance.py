@@ -57,7 +57,7 @@ def initial_balance(
 
 
 def rebalance(balance: Scalar, x_distance: Scalar, y_distance: Scalar) -> Scalar:
-    """Move log ω most of the way to the log of the ratio of the distances that y and x have moved."""
+    """Move log ω most of the way to the log of the ratio of how far y and x have moved."""
     moved = (x_distance > 0) & (y_distance > 0)
     target = jnp.clip(tree.safe_divide(y_distance, x_distance) / balance, 1e-4, 1e4)
     return jnp.where(moved, balance * target**_GAIN, balance)

@@ -39,7 +39,7 @@ def plain_steps(data: Any) -> int:
 def compiled(function: Callable[..., Any], plain: bool) -> Callable[..., Any]:
     """`function` under `jit`, with its keyword arguments static."""
     options = _plain_options() if plain else None
-    filtered = eqx.filter_jit(function, compiler_options=options)
+    filtered = eqx.filter_jit(function, compiler_options=options)  # pyright: ignore
     keywords = inspect.getfullargspec(function).kwonlyargs
     direct = jax.jit(function, static_argnames=keywords, compiler_options=options)
 

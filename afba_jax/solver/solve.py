@@ -74,17 +74,17 @@ def solve(
     ) -> Any:
         problem, x0, y0 = start(problem, x0, y0)
         precision = precision_of(x0)
-        method, limits = with_precision(method, precision), _limits(*numbers, precision)
+        method, limits = with_precision(method, precision), _limits(precision, *numbers)
         solution = adjoint.solve(
             Task(problem, method, x0, y0, state, limits, history, progress), throw
         )
         return _raise_on_failure(solution) if throw else solution
 
     state = None if resume is None else resume.state
-    return with_automatic_axes(run, problem, method, x0, y0, state, rtol, atol, max_steps)
+    return with_automatic_axes(run, problem, method, x0, y0, state, (rtol, atol, max_steps))
 
 
-def _limits(rtol: Any, atol: Any, max_steps: Any, precision: np.dtype) -> Limits:
+def _limits(precision: np.dtype, rtol: Any, atol: Any, max_steps: Any) -> Limits:
     tolerance = Tolerance(
         _number(default_rtol(precision) if rtol is None else rtol, "rtol", precision),
         _number(0 if atol is None else atol, "atol", precision),
