@@ -70,7 +70,7 @@ def solve(
         x0, y0 = resume.x, resume.y
 
     def run(
-        problem: AbstractProblem, method: Any, x0: Any, y0: Any, state: Any, *numbers: Any
+        problem: AbstractProblem, method: Any, x0: Any, y0: Any, state: Any, numbers: Any
     ) -> Any:
         problem, x0, y0 = start(problem, x0, y0)
         precision = precision_of(x0)
