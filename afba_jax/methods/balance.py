@@ -67,16 +67,24 @@ def rebalanced(geometry: Any, probe: Probe, anchor: Vector) -> Any:
     """`geometry`, with the balance that the move from `anchor` to the probe suggests."""
     probe, anchor = tree.stop_gradient((probe, anchor))
     dx, dy = tree.subtract((probe.x, probe.y), anchor[:2])
-    distances = tree.weighted_norm(dx, geometry.columns), tree.weighted_norm(dy, geometry.rows)
-    balance = rebalance(geometry.balance, *distances)
-    # While y rests, no constraint binds, and the coupling only shortens the step on h.
+    x_distance = _distance(dx, probe.x, geometry.columns)
+    y_distance = _distance(dy, probe.y, geometry.rows)
+    balance = rebalance(geometry.balance, x_distance, y_distance)
+    # While y rests, the coupling only shortens the step on x: give way until h limits that step.
     curved = geometry.smoothness * tree.weighted_norm(dx, geometry.curvatures) ** 2
-    held_back = (curved > 0) & (balance * geometry.norm * distances[0] ** 2 > 1e-2 * curved)
-    balance = jnp.where((distances[1] == 0) & held_back, balance / 4, balance)
-    return geometry._replace(balance=_above_rounding(balance, geometry, probe, distances[0]))
+    held_back = balance * geometry.norm * x_distance**2 > 1e-2 * curved
+    balance = jnp.where((y_distance == 0) & held_back, balance / 4, balance)
+    return geometry._replace(balance=_above_rounding(balance, geometry, probe))
 
 
-def _above_rounding(balance: Scalar, geometry: Any, probe: Probe, x_distance: Scalar) -> Scalar:
+def _distance(move: Vector, point: Vector, metric: Scale) -> Scalar:
+    """0 for a move at the level of rounding, which says nothing and would send ω to an extreme."""
+    distance = tree.weighted_norm(move, metric)
+    rounding = 64 * jnp.finfo(distance.dtype).eps * tree.weighted_norm(point, metric)
+    return jnp.where(distance > rounding, distance, 0)
+
+
+def _above_rounding(balance: Scalar, geometry: Any, probe: Probe) -> Scalar:
     """`balance`, held back where it would make a step so short that rounding hides the residual.
 
     A step γ on x leaves noise of about eps · ‖x‖/γ in the dual residual, and likewise for y.
@@ -93,9 +101,6 @@ def _above_rounding(balance: Scalar, geometry: Any, probe: Probe, x_distance: Sc
 
     most = limit(probe.x, geometry.columns, probe.stationarity, probe.dual_residual, old)
     least = 1 / limit(probe.y, geometry.rows, probe.feasibility, probe.primal_residual, 1 / old)
-    # A move of x at the level of rounding says nothing, and would raise ω without limit.
-    stalled = x_distance <= 64 * eps * tree.weighted_norm(probe.x, geometry.columns)
-    most = jnp.where(stalled, jnp.minimum(most, old), most)
     return balance if probe.y is None else jnp.clip(balance, least, most)
 
 

@@ -22,7 +22,7 @@ Linear = Callable[[Vector], Vector]
 # The latter is the root of the solve's default tolerance: at a degenerate solution, the solve's
 # own error leaves nearly singular modes of about that size, which no linear solve removes.
 _DEFAULT_RTOLS = {64: (1e-7, 1e-3), 32: (1e-3, 1e-2)}
-_PATIENCE = 2000
+_PATIENCE = {64: 10_000, 32: 2000}
 
 _FAILURE = (
     "The linear solve of the implicit derivative did not converge. Either the derivative does not "
@@ -102,7 +102,7 @@ def _halpern(
 
     def unfinished(carry: Any) -> Any:
         count, *_, residual, _ = carry
-        goal = jnp.where(count < _PATIENCE, target, acceptable)
+        goal = jnp.where(count < _PATIENCE[jnp.finfo(target.dtype).bits], target, acceptable)
         return (count == 0) | ((count <= max_steps) & (residual > goal))
 
     def iterate(carry: Any) -> Any:

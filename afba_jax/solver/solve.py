@@ -69,15 +69,12 @@ def solve(
         _check_resume(resume, x0, y0)
         x0, y0 = resume.x, resume.y
 
-    def run(
-        problem: AbstractProblem, method: Any, x0: Any, y0: Any, state: Any, numbers: Any
-    ) -> Any:
+    def run(problem: Any, method: Any, x0: Any, y0: Any, state: Any, numbers: Any) -> Solution:
         problem, x0, y0 = start(problem, x0, y0)
         precision = precision_of(x0)
         method, limits = with_precision(method, precision), _limits(precision, *numbers)
-        solution = adjoint.solve(
-            Task(problem, method, x0, y0, state, limits, history, progress), throw
-        )
+        task = Task(problem, method, x0, y0, state, limits, history, progress)
+        solution = adjoint.solve(task, throw)
         return _raise_on_failure(solution) if throw else solution
 
     state = None if resume is None else resume.state
