@@ -1,5 +1,6 @@
 """Convex functions with proxes, gradients and conjugates."""
 
+from afba_jax.functions.affine import AffineSet, BoxSection, Halfspace, Hyperplane, Slab
 from afba_jax.functions.base import Function
 from afba_jax.functions.calculus import MoreauEnvelope
 from afba_jax.functions.checks import check_prox
@@ -25,18 +26,7 @@ from afba_jax.functions.losses import (
 from afba_jax.functions.ordered import SortedL1, TotalVariation1D
 from afba_jax.functions.penalties import L1, Huber, PositivePart, Quantile, SquaredL2
 from afba_jax.functions.quadratics import LeastSquares, Linear, Quadratic, Zero
-from afba_jax.functions.sets import (
-    AffineSet,
-    Box,
-    BoxSection,
-    Halfspace,
-    Hyperplane,
-    L2Ball,
-    LInfBall,
-    NonNegative,
-    Point,
-    Slab,
-)
+from afba_jax.functions.sets import Box, L2Ball, LInfBall, NonNegative, Point
 from afba_jax.functions.simplex import L1Ball, LInf, Max, Simplex
 from afba_jax.functions.spectral import NegativeLogDet, Nuclear, NuclearBall, Spectral
 from afba_jax.functions.sums import AddQuadratic, ElasticNet, SeparableSum

@@ -159,6 +159,10 @@ class Function(Term):
         """The diagonal of a quadratic's Hessian, if it is cheap to find."""
         return None
 
+    def near(self, guess: Vector) -> "Function":
+        """The same function, told that its next prox will be close to `guess`."""
+        return self
+
     def pool(self, sizes: Vector) -> Scale:
         """Replace each of the positive `sizes` by the largest among the entries coupled to it.
 

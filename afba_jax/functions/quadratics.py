@@ -72,7 +72,29 @@ class Zero(Linear):
         super().__init__(0.0)
 
 
-class Quadratic(Function):
+class _Curved(Function):
+    """A quadratic whose prox is a linear solve."""
+
+    is_quadratic = True  # pyright: ignore
+    guess: Vector | None
+    """Where conjugate gradients start: in a solve, the current iterate."""
+
+    def near(self, guess: Vector) -> Function:
+        return self.replace(guess=guess)
+
+    def _start(self, x: Vector) -> Vector:
+        return x if self.guess is None else self.guess
+
+    def conjugate_value(self, y: Vector) -> Scalar:
+        """⟨x, y⟩ − f(x) at the x with ∇f(x) = y, and +∞ if there is none."""
+        offset, hessian = jax.linearize(self.grad, tree.zeros_like(y))
+        x = solve_definite(hessian, tree.subtract(y, offset))
+        missed = tree.norm(tree.subtract(self.grad(x), y))
+        reached = missed <= jnp.finfo(missed.dtype).eps ** 0.5 * tree.norm((y, offset))
+        return jnp.where(reached, tree.dot(x, y) - self(x), jnp.inf)
+
+
+class Quadratic(_Curved):
     """½⟨x, Px⟩ + ⟨q, x⟩, for a symmetric positive semidefinite P.
 
     Example:
@@ -81,12 +103,12 @@ class Quadratic(Function):
     """
 
     entrywise_fields = ("q",)
-    is_quadratic = may_fall_forever = True  # pyright: ignore
+    may_fall_forever = True  # pyright: ignore
     P: Operator
     q: Vector | None
 
     def __init__(self, P: Any, q: Any = None):
-        self.P, self.q = as_operator(P, name="P"), as_vector(q, "q")
+        self.P, self.q, self.guess = as_operator(P, name="P"), as_vector(q, "q"), None
         if self.P.domain is not None:
             require_same_shapes(
                 self.P.codomain, self.P.domain, "The output of `P`, which is square,"
@@ -113,10 +135,7 @@ class Quadratic(Function):
 
     def _prox(self, x: Vector, step: Scale) -> Vector:
         rhs = self._linear.prox(x, step)
-        return solve_definite(lambda v: tree.add_scaled(v, step, self.P(v)), rhs, guess=x)
-
-    def conjugate_value(self, y: Vector) -> Scalar:
-        return _conjugate_value(self, y)
+        return solve_definite(lambda v: tree.add_scaled(v, step, self.P(v)), rhs, self._start(x))
 
     def smoothness(self) -> Scalar:
         space = typed_like(self.P._known_domain("norm"), precision_of(self))
@@ -132,25 +151,25 @@ class Quadratic(Function):
         return flat, jnp.where(abs(slope) > slack(flat) * tree.norm(q) * tree.norm(flat), slope, 0)
 
 
-class LeastSquares(Function):
+class LeastSquares(_Curved):
     """½‖Ax − b‖².
 
     Its prox is by FFT for a periodic convolution, by one SVD for a matrix with a side of at most
-    512, and by conjugate gradients, started at the input, otherwise.
+    512, and otherwise by conjugate gradients, which the default method starts at its iterate.
 
     Example:
         >>> fn.LeastSquares([[1.0, 1.0]], [3.0]).prox([0.0, 0.0]).round(6).tolist()
         [1.0, 1.0]
     """
 
-    is_quadratic = True  # pyright: ignore
     A: Operator
     b: Vector
     adjoint_b: Vector | None
     """After `prepare`: A*b."""
 
     def __init__(self, A: Any, b: Any):
-        self.A, self.b, self.adjoint_b = as_operator(A), as_vector(b, "b"), None
+        self.A, self.b = as_operator(A), as_vector(b, "b")
+        self.adjoint_b = self.guess = None
         if self.A.domain is None and self.A.keeps_shape:
             self.A = self.A.bind(space_of(self.b))
         if self.A.domain is not None:
@@ -179,10 +198,7 @@ class LeastSquares(Function):
 
     def _prox(self, x: Vector, step: Scale) -> Vector:
         adjoint_b = self.A.adjoint(self.b) if self.adjoint_b is None else self.adjoint_b
-        return self.A.solve_shifted_gram(tree.add_scaled(x, step, adjoint_b), step)
-
-    def conjugate_value(self, y: Vector) -> Scalar:
-        return _conjugate_value(self, y)
+        return self.A.solve_shifted_gram(tree.add_scaled(x, step, adjoint_b), step, self._start(x))
 
     def smoothness(self) -> Scalar:
         return self.A.norm() ** 2
@@ -195,12 +211,3 @@ class LeastSquares(Function):
 
     def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
         return null_direction(self.A, direction), jnp.zeros((), tree.real_dtype(direction))
-
-
-def _conjugate_value(f: Function, y: Vector) -> Scalar:
-    """⟨x, y⟩ − f(x) at the x with ∇f(x) = y, and +∞ if there is none."""
-    offset, hessian = jax.linearize(f.grad, tree.zeros_like(y))
-    x = solve_definite(hessian, tree.subtract(y, offset))
-    missed = tree.norm(tree.subtract(f.grad(x), y))
-    reached = missed <= jnp.finfo(missed.dtype).eps ** 0.5 * tree.norm((y, offset))
-    return jnp.where(reached, tree.dot(x, y) - f(x), jnp.inf)

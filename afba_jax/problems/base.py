@@ -106,6 +106,10 @@ class AbstractProblem(Term):
         """The Lipschitz constant β_l of `dual_forward`."""
         return jnp.asarray(0.0)
 
+    def near(self, x: Vector) -> Self:
+        """This problem, with any iterative prox started from what x implies."""
+        return self
+
     def pool(self, sizes: Vector) -> Scale:
         """`sizes` evened out to a pattern that `resolvent` accepts as its step."""
         return tree.largest(sizes)
@@ -150,10 +154,11 @@ class AbstractProblem(Term):
         `at` moves the gradient of the step elsewhere. XLA drops the terms that go unused.
         """
         primal_input = self.descend(x, self.couple_adjoint(y), steps.primal, at)
-        x_bar = self.resolvent(primal_input, steps.primal)
+        warm = self.near(x)
+        x_bar = warm.resolvent(primal_input, steps.primal)
         extrapolated = tree.apply(lambda x_bar, x: 2 * x_bar - x, x_bar, x)
         dual_input = self.ascend(y, self.couple(extrapolated), steps.dual)
-        y_bar = self.dual_resolvent(dual_input, steps.dual)
+        y_bar = warm.dual_resolvent(dual_input, steps.dual)
         # Subgradients come from the inputs as rounded, so a step too small to move the iterate
         # cannot pass for a zero residual.
         u = tree.divide(tree.subtract(primal_input, x_bar), steps.primal)

@@ -94,6 +94,10 @@ class Problem(AbstractProblem):
         )
         return prepared.replace(f=f, g=g)
 
+    def near(self, x: Vector) -> Self:
+        g = self._by_pair(lambda g, _, image: g.near(image), self.couple(x))
+        return self.replace(f=None if self.f is None else self.f.near(x), g=g)
+
     def resolvent(self, x: Vector, step: Scale) -> Vector:
         return x if self.f is None else self.f.prox(x, step)
 

@@ -1,7 +1,10 @@
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
+import scipy.sparse
 
 import afba_jax as afba
 from afba_jax import functions as fn
@@ -105,3 +108,34 @@ def test_terms_that_vanish_at_the_solution(dtype):
     np.testing.assert_allclose(feasible.x, truth + 1, atol=1e-3)
     origin = afba.solve(afba.Problem(h=fn.LeastSquares(A, 0 * b)), x0=np.ones(10, dtype))
     np.testing.assert_allclose(origin.x, 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("role", ["f", "g"])
+def test_least_squares_by_warm_conjugate_gradients(role, rng):
+    A, b = scipy.sparse.random_array((30, 20), density=0.3, rng=rng), rng.normal(size=30)
+    other = {"f": "g", "g": "f"}[role]
+    problem = afba.Problem(**{role: fn.LeastSquares(A, b), other: fn.NonNegative()})
+    solution = afba.solve(problem, rtol=1e-9)
+    np.testing.assert_allclose(solution.x, scipy.optimize.nnls(A.toarray(), b)[0], atol=1e-6)
+
+
+def test_a_good_guess_saves_products(rng):
+    A, b, products = rng.normal(size=(30, 20)), rng.normal(size=30), []
+
+    class Counted(afba.operators.Operator):
+        domain = jax.ShapeDtypeStruct((20,), float)
+
+        def _apply(self, x):
+            jax.debug.callback(lambda: products.append(1))
+            return A @ x
+
+        def _adjoint(self, y):
+            return y @ A
+
+    def count(function):
+        products.clear()
+        function.prox(np.zeros(20)).block_until_ready()
+        return len(products)
+
+    fit, exact = fn.LeastSquares(Counted(), b), np.linalg.solve(np.eye(20) + A.T @ A, b @ A)
+    assert count(fit.near(jnp.asarray(exact))) < count(fit) / 2
