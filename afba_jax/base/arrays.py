@@ -42,8 +42,9 @@ def _from_host(value: Any, name: str) -> Array:
                 value = value.astype(np.float32) if value.dtype.kind in "iu" else value
             return jnp.asarray(value)
         except (TypeError, ValueError) as error:
+            kind = f"entries of type {value.dtype}" if hasattr(value, "dtype") else repr(value)[:40]
             raise TypeError(
-                f"`{name}` must be numeric, but got {type(value).__name__}. "
+                f"`{name}` must be numeric, but got {kind}. "
                 "Pass a number, an array or a pytree of arrays."
             ) from error
 

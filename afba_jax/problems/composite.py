@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
-from afba_jax.base.spaces import Space, widest
+from afba_jax.base.spaces import Space, same_shapes, widest
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions import Function, LeastSquares, SeparableSum
 from afba_jax.operators import Identity, Operator, Stack, as_operator
@@ -72,7 +72,8 @@ class Problem(AbstractProblem):
         return next((space for space in fixed if space is not None), suggested)
 
     def bind(self, space: Space) -> Self:
-        f, h = _bind(self.f, space, "f", "x"), _bind(self.h, space, "h", "x")
+        x = "the x that `L` takes" if _takes(self.L, space) else "x"
+        f, h = _bind(self.f, space, "f", x), _bind(self.h, space, "h", x)
         if isinstance(self.L, tuple):
             L = tuple(_bind(L, space, f"L[{i}]", "x") for i, L in enumerate(self.L))
             image = tuple(jax.eval_shape(operator.__call__, space) for operator in L)
@@ -207,6 +208,11 @@ class Problem(AbstractProblem):
         return tuple(formula(g, l, *parts) for (_, g, l), *parts in blocks)
 
 
+def _takes(L: Any, space: Space) -> bool:
+    operators = L if isinstance(L, tuple) else (L,)
+    return any(part is not None and same_shapes(part.domain, space) for part in operators)
+
+
 def _finite_or(value: Scalar, fallback: Any) -> Scalar:
     return jnp.where(jnp.isposinf(value), fallback, value)
 
@@ -221,6 +227,8 @@ def _check_terms(f: Any, g: Any, h: Any, l: Any) -> None:
     smoothers = [(name, term) for name, term in _named(l, "l") if term is not None]
     for name, term in (*_named(f, "f"), *_named(g, "g"), *_named(h, "h"), *smoothers):
         kind = type(term).__name__
+        if isinstance(term, type) and issubclass(term, Function):
+            raise TypeError(f"`{name}` is a class. Call it: `fn.{term.__name__}(...)`.")
         if not isinstance(term, Function):
             raise TypeError(
                 f"`{name}` must be a function from `afba_jax.functions`, but got {kind}. Wrap a "

@@ -1,11 +1,12 @@
 """Separable problems with one linear constraint."""
 
-from typing import Any
+from typing import Any, Self
 
-from afba_jax.base.spaces import space_of
+from afba_jax.base.spaces import Space, space_of
 from afba_jax.base.tree import Vector
 from afba_jax.functions import Function, Point, SeparableSum, Zero
 from afba_jax.operators import HStack, Identity, Operator, as_operator
+from afba_jax.operators.algebra import shaped
 from afba_jax.problems.composite import Problem
 
 
@@ -43,11 +44,14 @@ class ThreeBlockProblem(Problem):
             if f is not None and not (isinstance(f, Function) and f.has_prox):
                 raise TypeError(f"`fs[{index}]` must be a function with a prox, or `None`.")
             functions.append(Zero() if f is None else f)
-            if L is None:
-                operators.append(Identity().bind(space_of(target.value)))
-            else:
-                operators.append(as_operator(L, name=f"Ls[{index}]"))
+            L = Identity() if L is None else as_operator(L, name=f"Ls[{index}]")
+            operators.append(shaped(L, space_of(target.value)) if L.keeps_shape else L)
         super().__init__(f=SeparableSum(tuple(functions)), g=target, L=HStack(tuple(operators)))
+
+    def bind(self, space: Space) -> Self:
+        if not (isinstance(space, tuple) and len(space) == len(self.fs)):
+            raise ValueError(f"x has {len(self.fs)} blocks. Pass a tuple with one array for each.")
+        return super().bind(space)
 
     @property
     def fs(self) -> tuple[Function, ...]:

@@ -42,3 +42,19 @@ small = Problem(f=fn.SquaredL2(center=np.ones(2)), g=fn.L1(), L=A)
 def test_bad_input_names_the_argument_and_the_cure(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def test_common_slips_are_named():
+    with pytest.raises(TypeError, match=r"`fn\.L1\(\.\.\.\)`"):
+        afba.Problem(f=fn.L1)
+    with pytest.raises(TypeError, match="`A` must be numeric, but got entries of type"):
+        fn.LeastSquares(np.array([["1", "north"]]), [1.0])
+    with pytest.raises(ValueError, match="`h` does not fit the x that `L` takes"):
+        afba.Problem(h=fn.LeastSquares(np.eye(3), np.ones(3)), g=fn.L1(), L=np.ones((3, 2)))
+
+
+def test_blocks_take_their_shape_from_b():
+    problem = afba.ThreeBlockProblem([fn.SquaredL2()] * 3, [afba.operators.Identity()] * 3, [3, 6])
+    np.testing.assert_allclose(afba.solve(problem).x, [[1, 2]] * 3, rtol=1e-5)
+    with pytest.raises(ValueError, match=r"`x0`.*one array for each"):
+        afba.solve(problem, x0=np.zeros(2))
