@@ -46,12 +46,15 @@ def reference(d):
     """Any misfit r and feasible y give a lower bound, since the box is bounded."""
     import afba_jax as afba
 
-    solution = afba.solve(problem(d["kernel"], d["blurred"]), rtol=0, max_steps=6000, throw=False)
-    x, y = np.asarray(solution.x), imaging.project(solution.y, WEIGHT)
+    task, options = problem(d["kernel"], d["blurred"]), {"rtol": 0, "throw": False}
+    primal = afba.solve(task, max_steps=3000, **options)
+    # A new start lowers the balance, which favours the dual residual and so the bound.
+    dual = afba.solve(task, x0=primal.x, y0=primal.y, max_steps=1000, **options)
+    x, y = np.asarray(dual.x), imaging.project(dual.y, WEIGHT)
     r = blur(d["kernel"], x) - d["blurred"]
     slope = blur(d["kernel"], r) + imaging.gradient_adjoint(y)
     lower = np.minimum(slope, 0).sum() - np.sum(r**2) / 2 - np.sum(r * d["blurred"])
-    return certified(objective(d, x), lower, TARGET)
+    return certified(objective(d, np.asarray(primal.x)), lower, TARGET)
 
 
 def error(d, x):
