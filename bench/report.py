@@ -49,10 +49,9 @@ def plot(results, path):
         for case, by_label in results.items()
         if (curves := {k: r for k, r in by_label.items() if len(r.get("curve", ())) > 1})
     }
-    labels = dict.fromkeys(label for case in results for label in case.RUNNERS)
-    colours = {label: f"C{index}" for index, label in enumerate(labels)} | {OURS: "black"}
     for index, (case, curves) in enumerate(panels.items()):
         axes = figure.add_subplot(2, 3, index + 1)
+        colours = {label: f"C{i}" for i, label in enumerate(curves)} | {OURS: "black"}
         for label, r in curves.items():
             points = [p for p in r["curve"] if p["error"] > 1.5 * max(case.TARGET, r["error"])]
             seconds, errors = ([p[key] for p in (*points, r)] for key in ("seconds", "error"))
@@ -60,5 +59,5 @@ def plot(results, path):
         axes.axhline(case.TARGET, color="grey", linestyle=":")
         axes.set(title=case.TITLE, xlabel="warm time (s)", ylabel="relative error")
         axes.tick_params(which="minor", labelbottom=False)
-        axes.legend(fontsize="small")
+        axes.legend(fontsize="x-small", framealpha=0.5)
     figure.savefig(path, dpi=100)

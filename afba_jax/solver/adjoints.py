@@ -28,7 +28,7 @@ class ImplicitAdjoint(Adjoint):
 
     Args:
         rtol: The residual of the linear solve, relative to its right-hand side.
-            By default it aims for 1e-7 in float64 and 1e-3 in float32, and on a degenerate
+            By default it aims for 1e-7 in float64 and 5e-3 in float32, and on a degenerate
             problem settles for 1e-3 and 1e-2. A value that you pass is strict.
         krylov_steps: The most operator products to spend on the Krylov method.
         max_steps: The most to spend on the fallback, which converges whenever a solution exists.

@@ -21,7 +21,7 @@ Linear = Callable[[Vector], Vector]
 # By precision, the residual to aim for and the one to settle for after `_PATIENCE` fallback steps.
 # The latter is the root of the solve's default tolerance: at a degenerate solution, the solve's
 # own error leaves nearly singular modes of about that size, which no linear solve removes.
-_DEFAULT_RTOLS = {64: (1e-7, 1e-3), 32: (1e-3, 1e-2)}
+_DEFAULT_RTOLS = {64: (1e-7, 1e-3), 32: (5e-3, 1e-2)}
 _PATIENCE = {64: 10_000, 32: 2000}
 
 _FAILURE = (
