@@ -40,7 +40,9 @@ def read(path):
 
 def read_optima(path):
     """Each `name` of a CSV file with its `objective`, which is NaN for an infeasible problem."""
-    table = csv.DictReader(path.read_text("utf-8-sig").splitlines(), skipinitialspace=True)
+    raw = path.read_bytes()
+    text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    table = csv.DictReader(text.splitlines(), skipinitialspace=True)
     if not {"name", "objective"} <= set(table.fieldnames or ()):
         raise ValueError(f"{path} needs the comma-separated columns `name` and `objective`.")
     return {row["name"]: float(row["objective"] or "nan") for row in table}
