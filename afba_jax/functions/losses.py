@@ -16,6 +16,11 @@ from afba_jax.functions.penalties import TwoSlopes, Weighted
 from afba_jax.functions.scalar import increasing_root, positive_root, safe_log, wright_omega
 
 
+def _is_nil(y: Array) -> Array:
+    """Whether y is 0, as a weight of 0 asks of a conjugate. Moreau's identity leaves rounding."""
+    return abs(y) <= slack(y)
+
+
 class _Labelled(Weighted):
     entrywise_fields = ("labels", "weight")
     needs_real = True
@@ -66,7 +71,7 @@ class SquaredHinge(_Labelled, init=False):
         return self._map(each, x, step)
 
     def conjugate_value(self, y: Vector) -> Scalar:
-        inside = self._map(lambda v, labels, weight: labels * v <= slack(y) * weight, y)
+        inside = self._map(lambda v, t, w: jnp.where(w > 0, t * v <= slack(y) * w, _is_nil(v)), y)
         value = self._sum(
             lambda y, t, weight: y / t + tree.safe_divide((y / t) ** 2, 4 * weight), y
         )
@@ -103,7 +108,10 @@ class Logistic(_Labelled, init=False):
 
     def conjugate_value(self, y: Vector) -> Scalar:
         shares = self._map(lambda y, labels, weight: tree.safe_divide(-y / labels, weight), y)
-        inside = jax.tree.map(lambda p: abs(p - 0.5) <= 0.5 + slack(y), shares)
+        inside = (
+            jax.tree.map(lambda p: abs(p - 0.5) <= 0.5 + slack(y), shares),
+            self._map(lambda y, _, weight: (weight > 0) | _is_nil(y), y),
+        )
         entropy = self._sum(
             lambda p, _, w: w * (p * safe_log(p) + (1 - p) * safe_log(1 - p)), shares
         )
@@ -163,6 +171,7 @@ class SoftmaxCrossEntropy(Function):
     def conjugate_value(self, y: Array) -> Scalar:
         p = tree.safe_divide(y, self.weight) + self.targets
         inside = p >= -slack(y), abs(p.sum(self.axis) - 1) <= slack(y)
+        inside += ((self.weight > 0) | _is_nil(y),)
         return indicator(inside, y) + self.weight * jnp.sum(p * safe_log(p))
 
     def smoothness(self) -> Scalar:
@@ -238,13 +247,16 @@ class NegativeEntropy(_OnOrthant, init=False):
 
     def _prox(self, x: Vector, step: Scale) -> Vector:
         def each(x: Any, step: Any, weight: Any) -> Any:
-            s = jnp.where(weight > 0, step * weight, 1)
-            return jnp.where(weight > 0, s * wright_omega(x / s - 1 - jnp.log(s)), jax.nn.relu(x))
+            pulls = step * weight > 0
+            s = jnp.where(pulls, step * weight, 1)
+            return jnp.where(pulls, s * wright_omega(x / s - 1 - jnp.log(s)), jax.nn.relu(x))
 
         return self._map(each, x, step)
 
     def conjugate_value(self, y: Vector) -> Scalar:
-        return self._sum(lambda y, weight: weight * jnp.exp(y / weight - 1), y)
+        inside = self._map(lambda y, weight: (weight > 0) | (y < 0) | _is_nil(y), y)
+        value = self._sum(lambda y, weight: weight * jnp.exp(tree.safe_divide(y, weight) - 1), y)
+        return indicator(inside, y) + value
 
 
 class LogBarrier(_OnOrthant, init=False):
@@ -256,7 +268,7 @@ class LogBarrier(_OnOrthant, init=False):
     """
 
     def _value(self, x: Vector) -> Scalar:
-        inside = jax.tree.map(lambda x: x > 0, x)
+        inside = self._map(lambda x, weight: (x > 0) | ((x == 0) & (weight == 0)), x)
         return indicator(inside, x) - self._sum(lambda x, weight: weight * safe_log(x), x)
 
     def _prox(self, x: Vector, step: Scale) -> Vector:
