@@ -11,11 +11,7 @@ from afba_jax.base.arrays import as_real, as_scalar, as_vector
 from afba_jax.base.linear import solve_definite
 from afba_jax.base.spaces import Space, require_same_shapes, space_of
 from afba_jax.base.tree import Scalar, Scale, Vector
-from afba_jax.functions.base import (
-    Indicator,
-    indicator,
-    slack,
-)
+from afba_jax.functions.base import Indicator, indicator, slack
 from afba_jax.functions.null_space import null_direction
 from afba_jax.functions.scalar import clip, increasing_root
 from afba_jax.functions.sets import Box, crossed, finite_part
@@ -198,7 +194,9 @@ class AffineSet(Indicator):
         return self.A.domain
 
     def bind(self, space: Space) -> Indicator:
-        return self.replace(A=self.A.bind(space))
+        A = self.A.bind(space)
+        require_same_shapes(self.b, A.codomain, "`b`")
+        return self.replace(A=A)
 
     def _least_norm(self, image: Vector) -> Vector:
         return self.A.adjoint(solve_definite(self.A.H.gram, image))

@@ -270,6 +270,16 @@ def indicator(inside: Any, like: Vector) -> Scalar:
     return jnp.where(every, 0, jnp.inf).astype(tree.real_dtype(like))
 
 
+def value_near(f: Function, x: Vector, rounding: Scalar) -> Scalar:
+    """f(x), or its value at the nearest point of the domain if only `rounding` put x outside."""
+    value = f(x)
+    if not (f.has_domain_support or isinstance(f, Indicator)):
+        return value
+    nearest = f.prox(x, jnp.finfo(value.dtype).eps ** 2)
+    is_near = tree.norm(tree.subtract(nearest, x)) <= rounding
+    return jnp.where(jnp.isinf(value) & is_near, f(nearest), value)
+
+
 def nonnegative(**parameters: Any) -> dict[str, Any]:
     """`violations` for parameters that a negative value would make meaningless or non-convex."""
     return {

@@ -41,6 +41,10 @@ class Derived(Function):
     def bind(self, space: Space) -> Function:
         return super().bind(space).replace(function=self.function.bind(space))
 
+    def _require_fit(self, space: Space) -> None:
+        super()._require_fit(space)
+        self.function._require_fit(space)  # its conjugate's methods check nothing themselves
+
 
 class Similar(Derived):
     """A derived function with the structure and constants of `function`, unless overridden."""
@@ -126,7 +130,7 @@ class Shifted(Similar):
     def _value(self, x: Vector) -> Scalar:
         local = tree.subtract(x, self.offset)
         value = self.function(local)
-        if not self.has_domain_support:
+        if not (self.has_domain_support and self.has_prox):
             return value
         # Subtracting the offset rounds, which can put a projected point just outside the domain.
         nearest = self.function.prox(local, jnp.finfo(value.dtype).tiny ** 0.5)

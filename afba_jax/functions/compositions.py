@@ -13,9 +13,11 @@ from afba_jax.base.arrays import as_scalar, is_concrete, precision_of
 from afba_jax.base.linear import typed_like
 from afba_jax.base.spaces import Space, describe
 from afba_jax.base.tree import Flag, Scalar, Scale, Vector
-from afba_jax.functions.base import Function, Indicator, indicator, nonnegative, slack
+from afba_jax.functions.base import Function, Indicator, indicator, nonnegative, slack, value_near
 from afba_jax.functions.calculus import Shifted, Similar
 from afba_jax.functions.groups import L2
+from afba_jax.functions.spectral import Spectral
+from afba_jax.functions.sums import SeparableSum
 from afba_jax.operators import Operator, as_operator
 
 
@@ -32,10 +34,7 @@ class Distance(Function):
 
     def __init__(self, set: Function, weight: Any = 1.0):
         self.set, self.weight = set, as_scalar(weight, "weight")
-        while isinstance(set, Shifted | AlongAxis | TightComposition):
-            set = set.function
-        if not isinstance(set, Indicator):
-            raise TypeError(f"`set` must be a set, such as `Box`, but got {type(set).__name__}.")
+        _require_set(set)
 
     def violations(self) -> dict[str, Any]:
         return nonnegative(weight=self.weight)
@@ -152,7 +151,7 @@ class TightComposition(_OfOperator, init=False):
 
     def _value(self, x: Vector) -> Scalar:
         size = self._probe(tree.real_dtype(x))[0] ** 0.5 * tree.norm(x)
-        return _value_near(self.function, self.L(x), slack(x) * size)
+        return value_near(self.function, self.L(x), slack(x) * size)
 
     def _prox(self, x: Vector, step: Scale) -> Vector:
         image, bound = self.L(x), self._probe(tree.real_dtype(x))[0]
@@ -163,9 +162,7 @@ class TightComposition(_OfOperator, init=False):
         source = tree.divide(self.L(y), self._probe(tree.real_dtype(y))[0])
         missed = tree.norm(tree.subtract(self.L.adjoint(source), y))
         reached = indicator(missed <= slack(y) * tree.norm(y), y)
-        return reached + _value_near(
-            self.function.conjugate(), source, slack(y) * tree.norm(source)
-        )
+        return reached + value_near(self.function.conjugate(), source, slack(y) * tree.norm(source))
 
     def conjugate_prox(self, y: Vector, step: Scale) -> Vector:
         bound = self._probe(tree.real_dtype(y))[0]
@@ -173,14 +170,14 @@ class TightComposition(_OfOperator, init=False):
         return self.L.adjoint(self.function.conjugate_prox(source, step / bound))
 
 
-def _value_near(f: Function, x: Vector, rounding: Scalar) -> Scalar:
-    """f(x), or its value at the nearest point of the domain if only `rounding` put x outside."""
-    value = f(x)
-    if not (f.has_domain_support or isinstance(f, Indicator)):
-        return value
-    nearest = f.prox(x, jnp.finfo(value.dtype).eps ** 2)
-    is_near = tree.norm(tree.subtract(nearest, x)) <= rounding
-    return jnp.where(jnp.isinf(value) & is_near, f(nearest), value)
+def _require_set(function: Any) -> None:
+    if isinstance(function, Shifted | AlongAxis | TightComposition | Spectral):
+        _require_set(function.function)
+    elif isinstance(function, SeparableSum):
+        for part in function._parts:
+            _require_set(part)
+    elif not isinstance(function, Indicator):
+        raise TypeError(f"`set` must be a set, such as `Box`, but got {type(function).__name__}.")
 
 
 class AlongAxis(Similar):

@@ -12,7 +12,7 @@ from afba_jax.base import tree
 from afba_jax.base.arrays import as_scalar
 from afba_jax.base.spaces import Space
 from afba_jax.base.tree import Scalar, Scale
-from afba_jax.functions.base import Function, indicator, slack
+from afba_jax.functions.base import Function, Indicator, indicator, slack, value_near
 from afba_jax.functions.decomposition import decompose, hermitian, spectral_prox
 from afba_jax.functions.losses import LogBarrier
 from afba_jax.functions.penalties import L1
@@ -41,10 +41,11 @@ class Spectral(Function):
             raise ValueError(f"The variable of {type(self).__name__} must be a {kind}. Reshape it.")
 
     def bind(self, space: Space) -> Function:
-        values = jax.ShapeDtypeStruct((min(space.shape[-2:], default=1),), tree.real_dtype(space))
-        return super().bind(space).replace(function=self.function.bind(values))
+        self._require_fit(space)
+        values = jax.ShapeDtypeStruct((min(space.shape[-2:]),), tree.real_dtype(space))
+        return self.replace(function=self.function.bind(values))
 
-    def _total(self, function: Function, x: Array) -> Scalar:
+    def _total(self, function: Callable[[Array], Scalar], x: Array) -> Scalar:
         values = jnp.linalg.eigvalsh(x) if self.symmetric else jnp.linalg.svdvals(x)
         return jnp.sum(jnp.vectorize(lambda v: function(v), signature="(n)->()")(values))
 
@@ -66,7 +67,11 @@ class Spectral(Function):
         return self._mapped(self.function, x, step)
 
     def conjugate_value(self, y: Array) -> Scalar:
-        return self._total(self.function.conjugate(), y)
+        conjugate = self.function.conjugate()
+        if not (self.symmetric and isinstance(self.function, Indicator)):
+            return self._total(conjugate, y)
+        # The decomposition rounds, and a support function is +∞ just outside its domain.
+        return self._total(lambda v: value_near(conjugate, v, slack(v) * tree.norm(v)), y)
 
     def conjugate_prox(self, y: Array, step: Scale) -> Array:
         mapped = self._mapped(self.function.conjugate(), y, step)
@@ -74,6 +79,10 @@ class Spectral(Function):
 
     def pool(self, sizes: Array) -> Scale:
         return jnp.broadcast_to(jnp.max(sizes, (-2, -1), keepdims=True), sizes.shape)
+
+    @property
+    def has_prox(self) -> bool:
+        return self.function.has_prox
 
     @property
     def has_domain_support(self) -> bool:

@@ -257,6 +257,9 @@ class SeparableSum(Function):
     def bind(self, space: Space) -> Function:
         return self.replace(functions=self._join(self._each("bind", space)))
 
+    def _require_fit(self, space: Space) -> None:
+        self._each("_require_fit", space)
+
 
 def _is_function(node: Any) -> bool:
     return isinstance(node, Function)
