@@ -80,6 +80,12 @@ def as_scalar(value: Any, name: str) -> Array:
     return scalar
 
 
+def as_count(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"`{name}` must be an integer, at least 1, but got {value!r:.60}.")
+    return int(value)
+
+
 def is_inexact(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic) and leaf.dtype.kind in "fc"
 

@@ -80,6 +80,17 @@ def require_broadcasts(parameter: Scale, space: Space, name: str) -> None:
         )
 
 
+def common_length(arrays: Any, name: str, advice: str) -> int:
+    """The length of the first axis, which all of `arrays` must share."""
+    shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]
+    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
+        raise ValueError(
+            f"{name} must hold arrays with the same first axis, not empty, but the shapes are "
+            f"{shapes!s:.200}. {advice}"
+        )
+    return shapes[0][0]
+
+
 def widest(*candidates: Space | None) -> Space | None:
     """The candidate with the most entries, which the others must then broadcast over."""
     known = [space for space in candidates if space is not None]

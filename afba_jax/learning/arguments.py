@@ -1,6 +1,5 @@
-"""Counts and trainable parameters, as users pass them."""
+"""Trainable parameters, as users pass them."""
 
-import numbers
 from typing import Any
 
 import equinox as eqx
@@ -8,12 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base.arrays import is_inexact, precision_of
-
-
-def as_count(value: Any, name: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise ValueError(f"`{name}` must be an integer, at least 1, but got {value!r:.60}.")
-    return int(value)
 
 
 def split_parameters(parameters: Any) -> tuple[Any, Any]:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afba_jax.base.arrays import is_concrete, is_inexact
-from afba_jax.learning.arguments import as_count, split_parameters
+from afba_jax.base.arrays import as_count, is_concrete, is_inexact
+from afba_jax.learning.arguments import split_parameters
 from afba_jax.solver.solution import Solution
 
 # By precision. A short step magnifies the error of a solve and a long one crosses kinks, so no

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from afba_jax.base import tree
-from afba_jax.base.arrays import precision_of, with_precision
+from afba_jax.base.arrays import as_count, precision_of, with_precision
 from afba_jax.base.tree import Vector
-from afba_jax.learning.arguments import as_count
 from afba_jax.methods.afba import AFBA, AFBAState
 from afba_jax.methods.geometry import Geometry, measure
 from afba_jax.methods.step_condition import load_bound
@@ -117,11 +116,6 @@ def _least_dual_stiffness(theta: Array, mu: Array, k: Array, p: Array, beta_l: A
 
 
 def _start(problem: Any, x0: Any, y0: Any) -> tuple[AbstractProblem, Vector, Vector]:
-    if not isinstance(problem, AbstractProblem):
-        raise TypeError(
-            f"`problem` must be a problem, but got {type(problem).__name__}. "
-            "Build one with `afba.Problem(f=..., g=..., L=..., h=...)`."
-        )
     problem, x0, y0 = start(problem, x0, y0)
     if not problem.has_affine_gradient and eqx.filter_eval_shape(problem.smoothness) is None:
         raise ValueError(

@@ -12,8 +12,10 @@ from jaxtyping import Array, Float, Int
 from tqdm import tqdm
 
 from afba_jax.base import tree
+from afba_jax.base.arrays import as_count
+from afba_jax.base.spaces import common_length
 from afba_jax.base.tree import Flag, Scalar
-from afba_jax.learning.arguments import as_count, split_parameters
+from afba_jax.learning.arguments import split_parameters
 from afba_jax.learning.layer import Iterate
 from afba_jax.problems import AbstractProblem
 from afba_jax.problems.start import start
@@ -82,7 +84,8 @@ def fit(
         1.0
     """
     _check_arguments(optimizer, options)
-    data, count = _as_data(data)
+    data = jax.tree.map(np.asarray, data)
+    count = common_length(data, "`data`", "Stack the samples, and let `model` close over the rest.")
     epochs = as_count(epochs, "epochs")
     size = count if batch_size is None else min(as_count(batch_size, "batch_size"), count)
     trained, rest = split_parameters(parameters)
@@ -159,18 +162,6 @@ def _check_arguments(optimizer: Any, options: dict[str, Any]) -> None:
     for name in options:
         if name not in allowed:
             raise TypeError(f"`fit` takes no `{name}`. The options of its solves are {allowed}.")
-
-
-def _as_data(data: Any) -> tuple[Any, int]:
-    """The data on the host, and the number of samples."""
-    data = jax.tree.map(np.asarray, data)
-    shapes = [leaf.shape for leaf in jax.tree.leaves(data)]
-    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
-        raise ValueError(
-            "`data` must hold arrays with the same number of samples along the first axis, but "
-            f"has shapes {shapes!s:.200}. Stack the samples, and let `model` close over the rest."
-        )
-    return data, shapes[0][0]
 
 
 def _minibatches(count: int, size: int, epochs: int, seed: int) -> Iterator[tuple[Any, Any]]:

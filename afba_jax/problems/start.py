@@ -22,6 +22,11 @@ def start(problem: P, x0: Any = None, y0: Any = None) -> tuple[P, Vector, Vector
 
     A missing start is zero. A variable is complex if its start is, or if a step would make it so.
     """
+    if not isinstance(problem, AbstractProblem):
+        raise TypeError(
+            f"`problem` must be a problem, but got {type(problem).__name__}. "
+            "Build one with `afba.Problem(f=..., g=..., L=..., h=...)`."
+        )
     x0, y0 = as_vector(x0, "x0"), as_vector(y0, "y0")
     precision = precision_of((problem, x0))
     problem, x0, y0 = with_precision((problem, x0, y0), precision)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afba_jax.base.arrays import is_eager
+from afba_jax.base.arrays import as_count, is_eager
+from afba_jax.base.spaces import common_length
 from afba_jax.base.term import replace
 from afba_jax.problems import AbstractProblem
 from afba_jax.solver.solution import Solution, SolveError
@@ -42,10 +43,10 @@ def solve_batch(
         [2.0, 0.0, 1.0]
     """
     members = jax.tree.map(jnp.asarray, (batch, x0, y0), is_leaf=lambda node: type(node) is list)
-    count = _count(members)
-    if not (isinstance(chunk_size, int | np.integer) and chunk_size >= 1):
-        raise ValueError(f"`chunk_size` must be a positive integer, but got {chunk_size!r}.")
-    chunks = -(-count // chunk_size)
+    count = common_length(
+        members, "`batch`, `x0` and `y0`", "Let `build` close over data that all members share."
+    )
+    chunks = -(-count // as_count(chunk_size, "chunk_size"))
     # Repeating the last member fills the last chunk, so that one program serves all.
     places = np.minimum(np.arange(chunks * -(-count // chunks)), count - 1).reshape(chunks, -1)
 
@@ -65,13 +66,3 @@ def solve_batch(
     if options.get("throw", True) and not solution.converged.all():
         raise SolveError(solution)
     return solution
-
-
-def _count(members: Any) -> int:
-    sizes = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(members)}
-    if len(sizes) != 1 or 0 in sizes:
-        raise ValueError(
-            "`batch`, `x0` and `y0` need one first axis of members, not empty, but have lengths "
-            f"{sorted(sizes)}. Let `build` close over data that all members share."
-        )
-    return sizes.pop()

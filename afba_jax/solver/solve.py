@@ -64,7 +64,7 @@ def solve(
         >>> denoise(0.25).round(4).tolist(), jax.jacrev(denoise)(0.25).round(4).tolist()
         ([0.25, 0.75], [1.0, -1.0])
     """
-    _check_arguments(problem, method, x0, adjoint)
+    _check_arguments(method, x0, adjoint)
     if resume is not None:
         _check_resume(resume, x0, y0)
         x0, y0 = resume.x, resume.y
@@ -90,12 +90,7 @@ def _limits(precision: np.dtype, rtol: Any, atol: Any, max_steps: Any) -> Limits
     return Limits(tolerance, max_steps, max_steps)
 
 
-def _check_arguments(problem: Any, method: Any, x0: Any, adjoint: Any) -> None:
-    if not isinstance(problem, AbstractProblem):
-        raise TypeError(
-            f"`problem` must be a problem, but got {type(problem).__name__}. "
-            "Build one with `afba.Problem(f=..., g=..., L=..., h=...)`."
-        )
+def _check_arguments(method: Any, x0: Any, adjoint: Any) -> None:
     is_method = hasattr(method, "init") and hasattr(method, "step") and not isinstance(method, type)
     if method is not None and not is_method:
         raise TypeError(
