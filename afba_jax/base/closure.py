@@ -1,5 +1,7 @@
 """Users' callables as pytrees, so that the values they close over become ordinary leaves."""
 
+import hashlib
+import os
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -9,7 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from afba_jax.base.arrays import is_concrete, is_inexact
 from afba_jax.base.spaces import Space, space_of
+
+# A solve takes a callable's gradient, and the derivative of a solve differentiates that again.
+_DERIVATIVE_ORDER = 2
+_JAX_SOURCES = os.path.dirname(jax.__file__) + os.sep
 
 
 class Closure(eqx.Module):
@@ -49,7 +56,7 @@ class _Program:
     def __init__(self, jaxpr: core.Jaxpr, output: Space):
         self.jaxpr = jaxpr
         self.structure = jax.tree.structure(output)
-        self.key = (_fingerprint(jaxpr), self.structure)
+        self.key = (_fingerprint(jaxpr, _DERIVATIVE_ORDER), self.structure)
         self.hash = hash(self.key)
 
     def __call__(self, values: list[Any], *args: Any) -> Any:
@@ -86,13 +93,14 @@ def _hoist_literals(jaxpr: core.Jaxpr, constants: list[Any]) -> tuple[core.Jaxpr
     return core.Jaxpr([], inputs, jaxpr.outvars, equations, jaxpr.effects, names), values
 
 
-def _fingerprint(node: Any) -> Hashable:
+def _fingerprint(node: Any, order: int) -> Hashable:
+    """Equal for jaxprs that compute the same, and the same derivatives up to `order`."""
     if isinstance(node, core.ClosedJaxpr) and node.consts:
         return node  # compared by identity, since its constants are hidden inside
     if isinstance(node, core.ClosedJaxpr):
         node = node.jaxpr
     if isinstance(node, tuple | list):
-        return tuple(map(_fingerprint, node))
+        return tuple(_fingerprint(item, order) for item in node)
     if not isinstance(node, core.Jaxpr):
         return node if isinstance(node, Hashable) else object()
 
@@ -106,10 +114,42 @@ def _fingerprint(node: Any) -> Hashable:
     def operation(equation: Any) -> Hashable:
         parameters = equation.params
         if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-            # The derivative rule is a new object at every trace; the primal identifies it.
-            parameters = {"primal": parameters["call_jaxpr"]}
+            # The derivative rule is a new object at every trace, so compare what it computes.
+            rule = _rule_fingerprint(equation, order - 1) if order else None
+            parameters = {"primal": _fingerprint(parameters["call_jaxpr"], 0), "rule": rule}
         atoms = tuple(map(name, [*equation.invars, *equation.outvars]))
-        return equation.primitive, atoms, _fingerprint(sorted(parameters.items()))
+        return equation.primitive, atoms, _fingerprint(sorted(parameters.items()), order)
 
     inputs = tuple(map(name, [*node.constvars, *node.invars]))
     return inputs, tuple(map(operation, node.eqns)), tuple(map(name, node.outvars))
+
+
+def _rule_fingerprint(equation: Any, order: int) -> Hashable:
+    """The pullback of a custom derivative, with the numbers it closes over, which stay inside."""
+    primal = equation.params["call_jaxpr"].jaxpr
+    rule = equation.params.get("jvp_jaxpr_fun")
+    if rule is not None and _is_from_jax(primal) and _is_from_jax(rule):
+        return None  # the rule of `relu`, say, is fixed, and tracing it would slow every solve
+    inputs = [core.Var(atom.aval) for atom in equation.invars]
+    call = equation.replace(invars=inputs)
+    alone = core.Jaxpr([], inputs, call.outvars, [call], call.effects, primal.debug_info)
+    run = core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))
+
+    def pullback(*args: Any) -> Any:
+        count = equation.params["num_consts"]  # what the primal closes over has no derivative
+        fixed, free = args[:count], args[count:]
+        outputs, pull = jax.vjp(lambda *free: list(filter(is_inexact, run(*fixed, *free))), *free)
+        return list(filter(is_inexact, pull(outputs)))
+
+    try:
+        traced = jax.make_jaxpr(pullback)(*(variable.aval for variable in inputs))
+    except Exception as error:  # a rule may refuse, which is harmless until it is needed
+        return type(error)
+    if not is_concrete(traced.consts):
+        return object()
+    digests = tuple(hashlib.sha256(np.asarray(c).tobytes()).digest() for c in traced.consts)
+    return _fingerprint(traced.jaxpr, order), digests
+
+
+def _is_from_jax(function: Any) -> bool:
+    return (function.debug_info.func_filename or "").startswith(_JAX_SOURCES)
