@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from afba_jax.base import tree
-from afba_jax.base.arrays import as_real
+from afba_jax.base.arrays import as_count, as_real
 from afba_jax.base.spaces import Space, array_space, as_shape
 from afba_jax.operators.base import Operator
 
@@ -43,7 +43,8 @@ class Radon(Operator):
             raise ValueError(
                 "`shape` must have two axes, and `angles` be a positive count or a vector."
             )
-        self.detectors = math.ceil(math.hypot(*self.shape)) + 2 if detectors is None else detectors
+        covering = math.ceil(math.hypot(*self.shape)) + 2
+        self.detectors = covering if detectors is None else as_count(detectors, "detectors")
 
     @property
     def domain(self) -> Space:

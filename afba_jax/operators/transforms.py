@@ -11,6 +11,7 @@ import numpy as np
 from jax.scipy.fft import dct, idct
 from jaxtyping import Array
 
+from afba_jax.base.arrays import as_count
 from afba_jax.base.spaces import as_axes, as_shape
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.base import Square
@@ -93,7 +94,8 @@ class Wavelet(_Unitary):
             raise ValueError(f'`wavelet` must be "haar" or "db1" to "db10", but got {wavelet!r}.')
         common = math.gcd(*(self.shape[axis] for axis in self.axes))
         most = (common & -common).bit_length() - 1
-        self.moments, self.levels = names[wavelet], min(most, 4) if levels is None else levels
+        self.moments = names[wavelet]
+        self.levels = min(most, 4) if levels is None else as_count(levels, "levels")
         if not 1 <= self.levels <= most:
             raise ValueError(
                 f"`shape` {self.shape} must be divisible by 2**levels along each transformed axis. "

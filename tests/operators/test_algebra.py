@@ -75,7 +75,9 @@ def test_entries_need_a_matrix_and_nothing_matrix_free():
         (lambda: op.Diagonal(x, (3,)), "`entries`"),
         (lambda: op.Subsample([3], (3,)), "`selection`"),
         (lambda: op.Wavelet((6,), levels=2), "divisible"),
+        (lambda: op.Wavelet((8,), levels=1.5), "`levels` must be an integer"),
         (lambda: op.Radon((4, 4), 0), "`angles`"),
+        (lambda: op.Radon((4, 4), 3, detectors=0), "`detectors`"),
         (lambda: op.incidence([(0, 2)], nodes=2), "`edges`"),
     ],
 )
