@@ -1,6 +1,6 @@
 """Convex problems and monotone inclusions in JAX, by AFBA splitting."""
 
-from afba_jax import functions, learning, monotone, operators
+from afba_jax import functions, learning, monotone, operators, plot
 from afba_jax.methods.admm import ThreeBlockADMM
 from afba_jax.methods.afba import AFBA
 from afba_jax.methods.base import Method
@@ -69,6 +69,7 @@ __all__ = [
     "learning",
     "monotone",
     "operators",
+    "plot",
     "quadratic_program",
     "solve",
     "solve_batch",

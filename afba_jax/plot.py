@@ -1,4 +1,4 @@
-"""Pictures of a solve. They need Matplotlib."""
+"""Pictures of a solve. They need Matplotlib, which is imported on first use."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -32,9 +32,8 @@ def history(
         The axes. Save them with `axes[0].figure.savefig(path)`.
 
     Example:
-        >>> from afba_jax import plot
         >>> problem = afba.Problem(f=fn.L1(), g=fn.Point([2.0]), L=[[1.0, 2.0]])
-        >>> axes = plot.history({"default": afba.solve(problem, history=True)})
+        >>> axes = afba.plot.history({"default": afba.solve(problem, history=True)})
         >>> [panel.get_title() for panel in axes]
         ['objective', 'primal residual', 'dual residual']
     """

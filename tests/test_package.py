@@ -40,6 +40,11 @@ def test_the_wheel_runs_the_readme_example(tmp_path):
     assert "converged" in result.stdout
 
 
+def test_plot_comes_with_the_package_and_needs_matplotlib_only_to_draw():
+    result = run("import afba_jax as afba; afba.plot.history")
+    assert result.returncode == 0, result.stderr
+
+
 @pytest.mark.parametrize(
     "extra, code",
     [("plot", "from afba_jax import plot; plot.history([])"), ("cvxpy", "import afba_jax.cvxpy")],
