@@ -205,13 +205,13 @@ class GeneralAFBA(Anchorable):
             found = [Condition(in_range & (greatest < 2 - p / 2), numbers, message)]
         else:
             found = [self._metric_condition(problem, state, in_range, greatest)]
+        splitting = Splitting(problem)
+        z = splitting.pack(state.x, state.y)
         if not self._is_scalar and self.resolvent is None:
-            splitting = Splitting(problem)
-            z, (_, H) = splitting.pack(state.x, state.y), self._metrics(splitting, gamma)
+            _, H = self._metrics(splitting, gamma)
             found.append(triangular.condition(splitting, H, z, self.triangle))
         for name, metric in (("S", self.S), ("S_inverse", self.S_inverse)):
             if metric is not None:
-                z = Splitting(problem).pack(state.x, state.y)
                 found.append(_definiteness(tree.stop_gradient(shaped(metric, z)), z, name))
         return found
 

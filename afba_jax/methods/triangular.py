@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
+from afba_jax.base.linear import LinearMap
 from afba_jax.base.tree import Scale, Vector
 from afba_jax.methods.base import Condition
 from afba_jax.problems.splitting import Splitting
 
-Linear = Callable[[Vector], Vector]
 
-
-def resolvent(splitting: Splitting, H: Linear, r: Vector, triangle: str) -> Vector:
+def resolvent(splitting: Splitting, H: LinearMap, r: Vector, triangle: str) -> Vector:
     """z̄ᵢ = (Hᵢᵢ + Aᵢ)⁻¹(rᵢ − Σⱼ Hᵢⱼz̄ⱼ), summing over the blocks already found."""
 
     def solve_block(index: int, remainder: Vector, diagonal: Scale) -> Vector:
@@ -23,7 +22,7 @@ def resolvent(splitting: Splitting, H: Linear, r: Vector, triangle: str) -> Vect
     return _substitute(splitting, H, r, triangle, solve_block)
 
 
-def condition(splitting: Splitting, H: Linear, like: Vector, triangle: str) -> Condition:
+def condition(splitting: Splitting, H: LinearMap, like: Vector, triangle: str) -> Condition:
     """With A = 0, substitution inverts H exactly if and only if H has the assumed pattern."""
     z = tree.noise_like(like)
     found = _substitute(
@@ -40,7 +39,7 @@ def condition(splitting: Splitting, H: Linear, like: Vector, triangle: str) -> C
 
 
 def _substitute(
-    splitting: Splitting, H: Linear, r: Vector, triangle: str, solve_block: Callable[..., Vector]
+    splitting: Splitting, H: LinearMap, r: Vector, triangle: str, solve_block: Callable[..., Vector]
 ) -> Vector:
     zeros, parts = splitting.split(tree.zeros_like(r)), splitting.split(r)
 
