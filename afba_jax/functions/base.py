@@ -5,9 +5,10 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.arrays import as_real, as_vector, in_precision_of
+from afba_jax.base.arrays import as_real, as_scalar, as_vector, in_precision_of
 from afba_jax.base.spaces import Space, require_broadcasts, require_same_shapes, space_of, widest
 from afba_jax.base.term import Term
 from afba_jax.base.tree import Flag, Scalar, Scale, Vector
@@ -257,6 +258,21 @@ class Indicator(Function):
         x, frozen = tree.stop_gradient((x, self))
         distance = tree.largest(tree.subtract(frozen._project(x), x))
         return indicator(distance <= slack(x) * tree.largest(x), x)
+
+
+class Sublinear(Function):
+    """A weight times a function with f(tx) = t f(x) for t ≥ 0, such as a norm."""
+
+    weight: Array
+
+    def __init__(self, weight: Any = 1.0):
+        self.weight = as_scalar(weight, "weight")
+
+    def violations(self) -> dict[str, Any]:
+        return nonnegative(weight=self.weight)
+
+    def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
+        return direction, self(direction)
 
 
 def slack(x: Vector) -> float:

@@ -9,30 +9,22 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from afba_jax.base import tree
-from afba_jax.base.arrays import as_real, as_scalar, is_concrete
+from afba_jax.base.arrays import as_real, is_concrete
 from afba_jax.base.spaces import Space, require_broadcasts, space_of
 from afba_jax.base.tree import Scalar, Scale, Vector
-from afba_jax.functions.base import Function, indicator, nonnegative, slack
+from afba_jax.functions.base import Function, Sublinear, indicator, slack
 from afba_jax.functions.penalties import L1
 from afba_jax.functions.scalar import ball_factor, square
 from afba_jax.operators import Gradient
 
 
-class L2(Function):
+class L2(Sublinear, init=False):
     """weight · ‖x‖₂.
 
     Example:
         >>> np.asarray(fn.L2().prox([3.0, 4.0])).round(6).tolist()
         [2.4, 3.2]
     """
-
-    weight: Array
-
-    def __init__(self, weight: Any = 1.0):
-        self.weight = as_scalar(weight, "weight")
-
-    def violations(self) -> dict[str, Any]:
-        return nonnegative(weight=self.weight)
 
     def _squared_norms(self, x: Vector) -> Array:
         """One for each group."""
@@ -57,9 +49,6 @@ class L2(Function):
 
     def conjugate_prox(self, y: Vector, step: Scale) -> Vector:
         return tree.multiply(self._spread(ball_factor(self._squared_norms(y), self.weight)), y)
-
-    def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
-        return direction, self(direction)
 
 
 class L21(L2):

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.arrays import as_real, as_scalar
+from afba_jax.base.arrays import as_real
 from afba_jax.base.spaces import Space, describe, space_of
 from afba_jax.base.tree import Scalar, Scale
-from afba_jax.functions.base import Function, indicator, nonnegative, require_real, slack
+from afba_jax.functions.base import Function, Sublinear, indicator, nonnegative, require_real, slack
 from afba_jax.functions.scalar import magnitude, phase
 
 
@@ -60,21 +60,13 @@ class SortedL1(Function):
         return direction, self(direction)
 
 
-class TotalVariation1D(Function):
+class TotalVariation1D(Sublinear, init=False):
     """weight · Σ |xᵢ₊₁ − xᵢ| for a real vector, with an exact prox by the taut string.
 
     Example:
         >>> fn.TotalVariation1D().prox([0.0, 1.0, 5.0]).tolist()
         [1.0, 1.0, 4.0]
     """
-
-    weight: Array
-
-    def __init__(self, weight: Any = 1.0):
-        self.weight = as_scalar(weight, "weight")
-
-    def violations(self) -> dict[str, Any]:
-        return nonnegative(weight=self.weight)
 
     def _require_fit(self, space: Space) -> None:
         if len(getattr(space, "shape", ())) != 1 or space.shape == (0,):
@@ -96,9 +88,6 @@ class TotalVariation1D(Function):
     def conjugate_value(self, y: Array) -> Scalar:
         sums, room = jnp.cumsum(y), slack(y) * (self.weight + jnp.sum(jnp.abs(y)))
         return indicator((jnp.abs(sums) <= self.weight + room, jnp.abs(sums[-1]) <= room), y)
-
-    def recession(self, direction: Array) -> tuple[Array, Scalar]:
-        return direction, self(direction)
 
 
 def _run_means(values: Array, starts: Array) -> Array:

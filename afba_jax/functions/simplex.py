@@ -9,7 +9,7 @@ from jaxtyping import Array
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_scalar
 from afba_jax.base.tree import Scalar, Scale, Vector
-from afba_jax.functions.base import Function, Indicator, nonnegative, require_real
+from afba_jax.functions.base import Indicator, Sublinear, nonnegative, require_real
 from afba_jax.functions.scalar import magnitude, phase
 
 
@@ -72,16 +72,8 @@ class L1Ball(Ball, init=False):
         return self.radius * _maximum(jax.tree.map(magnitude, y))
 
 
-class SupportFunction(Function):
+class SupportFunction(Sublinear, init=False):
     """weight · sup ⟨x, C⟩ for a bounded set C: the conjugate of the indicator of weight · C."""
-
-    weight: Array
-
-    def __init__(self, weight: Any = 1.0):
-        self.weight = as_scalar(weight, "weight")
-
-    def violations(self) -> dict[str, Any]:
-        return nonnegative(weight=self.weight)
 
     def _set(self, size: Any) -> Indicator:
         raise NotImplementedError
@@ -97,9 +89,6 @@ class SupportFunction(Function):
 
     def conjugate_prox(self, y: Vector, step: Scale) -> Vector:
         return self._set(self.weight).prox(y)
-
-    def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
-        return direction, self(direction)
 
 
 class LInf(SupportFunction, init=False):
