@@ -38,7 +38,7 @@ def plain_steps(data: Any) -> int:
 @functools.cache
 def compiled(function: Callable[..., Any], plain: bool) -> Callable[..., Any]:
     """`function` under `jit`, with its keyword arguments static."""
-    options = _plain_options() if plain else None
+    options = plain_options() if plain else None
     filtered = eqx.filter_jit(function, compiler_options=options)  # pyright: ignore
     keywords = inspect.getfullargspec(function).kwonlyargs
     direct = jax.jit(function, static_argnames=keywords, compiler_options=options)
@@ -52,10 +52,14 @@ def compiled(function: Callable[..., Any], plain: bool) -> Callable[..., Any]:
 
 
 @functools.cache
-def _plain_options() -> dict[str, Any] | None:
-    """XLA's options come and go, and without both there is little to gain."""
-    try:
-        jax.jit(tree.negate, compiler_options=_PLAIN)(np.float32(0))
-    except jax.errors.JaxRuntimeError:
-        return None
-    return _PLAIN
+def plain_options() -> dict[str, Any]:
+    """Those of `_PLAIN` that this XLA knows: its options come and go."""
+
+    def is_known(name: str) -> bool:
+        try:
+            jax.jit(tree.negate, compiler_options={name: _PLAIN[name]})(np.float32(0))
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in _PLAIN.items() if is_known(name)}

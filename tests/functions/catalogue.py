@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from afba_jax import functions as fn
+from afba_jax.solver.compilation import plain_options
 
 # Every case is a function of a 3 × 3 matrix or of a vector of 9 entries.
 _rng = np.random.default_rng(1)
@@ -83,7 +84,7 @@ POINTS = np.concatenate(
         [np.zeros(9), np.ones(9), 2 * np.eye(3).ravel(), -W, STEP * W],  # ties and kinks
     ]
 )
-QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+QUICK = plain_options()
 
 
 def shaped(name, x):
