@@ -67,8 +67,8 @@ def rebalanced(geometry: Any, probe: Probe, anchor: Vector) -> Any:
     """`geometry`, with the balance that the move from `anchor` to the probe suggests."""
     probe, anchor = tree.stop_gradient((probe, anchor))
     dx, dy = tree.subtract((probe.x, probe.y), anchor[:2])
-    x_distance = _distance(dx, probe.x, geometry.columns)
-    y_distance = _distance(dy, probe.y, geometry.rows)
+    x_distance = distance_moved(dx, probe.x, geometry.columns)
+    y_distance = distance_moved(dy, probe.y, geometry.rows)
     balance = rebalance(geometry.balance, x_distance, y_distance)
     # While y rests, the coupling only shortens the step on x: give way until h limits that step.
     curved = geometry.smoothness * tree.weighted_norm(dx, geometry.curvatures) ** 2
@@ -77,7 +77,7 @@ def rebalanced(geometry: Any, probe: Probe, anchor: Vector) -> Any:
     return geometry._replace(balance=_above_rounding(balance, geometry, probe))
 
 
-def _distance(move: Vector, point: Vector, metric: Scale) -> Scalar:
+def distance_moved(move: Vector, point: Vector, metric: Scale = 1.0) -> Scalar:
     """0 for a move at the level of rounding, which says nothing and would send ω to an extreme."""
     distance = tree.weighted_norm(move, metric)
     rounding = 64 * jnp.finfo(distance.dtype).eps * tree.weighted_norm(point, metric)

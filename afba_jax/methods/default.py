@@ -10,6 +10,7 @@ from afba_jax.methods.backtracking import Backtracking
 from afba_jax.methods.base import Method
 from afba_jax.methods.fista import FISTA
 from afba_jax.methods.foreign import Foreign
+from afba_jax.methods.fourier import FourierADMM, with_fourier_h
 from afba_jax.methods.general import GeneralAFBA
 from afba_jax.methods.halpern import Halpern
 from afba_jax.methods.lifted import GuardedLifted, Lifted
@@ -20,16 +21,17 @@ from afba_jax.problems import AbstractProblem, Inclusion, Problem, ThreeOperator
 
 def adapt(problem: AbstractProblem, method: Any, space: Space) -> tuple[AbstractProblem, Method]:
     """The problem and method that the driver runs for the user's `problem` and `method`."""
+    needs_backtracking = not problem.has_affine_gradient and problem.smoothness() is None
     if method is None:
-        problem, method = _default(problem, space)
+        problem, method = _default(problem, space, needs_backtracking)
     if not isinstance(method, Method):
         method = Foreign(method)
-    if method.chooses_steps and _needs_backtracking(problem):
-        method = Backtracking(method)
-    return problem, method
+    return problem, Backtracking(method) if method.chooses_steps and needs_backtracking else method
 
 
-def _default(problem: AbstractProblem, space: Space) -> tuple[AbstractProblem, Method]:
+def _default(
+    problem: AbstractProblem, space: Space, needs_backtracking: bool
+) -> tuple[AbstractProblem, Method]:
     """An equivalent problem with the same x and y, and the fastest known method for its kind."""
     if isinstance(problem, Inclusion):
         return problem, Halpern(GeneralAFBA())
@@ -40,19 +42,16 @@ def _default(problem: AbstractProblem, space: Space) -> tuple[AbstractProblem, M
     if problem.coupling is None:
         return problem, FISTA()
     has_entries = problem.coupling.bind(space).entrywise(abs) is not None
+    if not has_entries and (moved := with_fourier_h(problem)) is not None:
+        return moved, FourierADMM()
     problem = _fold_quadratic(problem)
-    if problem.l is not None or _needs_backtracking(problem):
+    if problem.l is not None or needs_backtracking:
         method = Halpern(AFBA(precondition=True, check=False))
     elif problem.h is None and problem.f is not None and problem.f.strong_convexity() is not None:
         method = StronglyConvex()
     else:
         method = Halpern(Lifted() if problem.has_affine_gradient else GuardedLifted())
-    adapts = has_entries and not _needs_backtracking(problem)
-    return problem, AdaptiveMetric(method) if adapts else method
-
-
-def _needs_backtracking(problem: AbstractProblem) -> bool:
-    return not problem.has_affine_gradient and problem.smoothness() is None
+    return problem, AdaptiveMetric(method) if has_entries and not needs_backtracking else method
 
 
 def _fold_quadratic(problem: Problem) -> Problem:

@@ -12,6 +12,8 @@ from afba_jax.base.arrays import as_array, in_precision_of
 from afba_jax.base.spaces import Space, require_same_shapes, same_shapes
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.base import Operator
+from afba_jax.operators.diagonal import Diagonal
+from afba_jax.operators.transforms import FFT
 from afba_jax.operators.wrapped import LinearMap, as_operator
 
 
@@ -82,6 +84,12 @@ class Multiple(Operator):
     def gram(self, x: Vector) -> Vector:
         image = self.operator.gram(x)
         return in_precision_of(tree.multiply(tree.squared_norm(self.factor), image), image)
+
+    def gram_spectrum(self) -> Array | None:
+        return tree.multiply(tree.squared_norm(self.factor), self.operator.gram_spectrum())
+
+    def gram_spectrum_bound(self) -> Array | None:
+        return tree.multiply(tree.squared_norm(self.factor), self.operator.gram_spectrum_bound())
 
     def _apply(self, x: Vector) -> Vector:
         return tree.multiply(self.factor, self.operator(x))
@@ -166,6 +174,16 @@ class Composition(Operator):
     def norm(self) -> Scalar:
         outer, inner = self._factors()
         return jnp.minimum(super().norm(), outer.norm() * inner.norm())
+
+    def gram_spectrum(self) -> Array | None:
+        """For weights on the FFT, as in MRI."""
+        weights, fft = self.outer, self.inner
+        if not (isinstance(weights, Diagonal) and isinstance(fft, FFT)):
+            return None
+        spectrum = jnp.real(weights.entries * jnp.conj(weights.entries))
+        spectrum = jnp.expand_dims(spectrum, range(len(fft.shape) - spectrum.ndim))
+        varying = {axis for axis, size in enumerate(spectrum.shape) if size > 1}
+        return spectrum if varying <= set(fft.axes) else None
 
     def _factors(self) -> tuple[Operator, Operator]:
         inner = shaped(self.inner, self.domain)

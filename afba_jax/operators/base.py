@@ -95,6 +95,17 @@ class Operator(Term):
         """Whether `gram` is cheaper than a product and an adjoint product."""
         return False
 
+    def gram_spectrum(self) -> Array | None:
+        """The s with L*L = F* diag(s) F for the FFT F, if L already works through one.
+
+        It broadcasts over x, with length 1 on the axes that need no transform.
+        """
+        return None
+
+    def gram_spectrum_bound(self) -> Array | None:
+        """Such an s with L*L ⪯ F* diag(s) F, if one is known that beats the constant ‖L‖²."""
+        return self.gram_spectrum()
+
     def diagonal(self) -> Vector | None:
         """The main diagonal, if the entries are stored."""
         return None

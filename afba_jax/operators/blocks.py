@@ -62,6 +62,10 @@ class Stack(_Blocks, init=False):
     def _parts(self) -> tuple[Operator, ...]:
         return tuple(shaped(L, self.domain) for L in self.operators)
 
+    def gram_spectrum_bound(self) -> Array | None:
+        bounds: list[Any] = [L.gram_spectrum_bound() for L in self.operators]
+        return None if any(bound is None for bound in bounds) else functools.reduce(jnp.add, bounds)
+
     def _apply(self, x: Vector) -> Vector:
         return tuple(L(x) for L in self.operators)
 

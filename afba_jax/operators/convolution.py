@@ -97,6 +97,12 @@ class Convolution(Square):
         x = self._checked(x, self.domain, "x")
         return in_precision_of(self._filter(x, self._power()), x)
 
+    def gram_spectrum(self) -> Array | None:
+        return self._power() if self.has_fast_gram else None
+
+    def gram_spectrum_bound(self) -> Array | None:
+        return self._power() if self.edges == "periodic" else None
+
     def norm(self) -> Scalar:
         if self.edges == "reflect":
             return super().norm()

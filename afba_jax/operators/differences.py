@@ -49,6 +49,11 @@ class Gradient(_Stencil, init=False):
     def codomain(self) -> Space:
         return self._fields(len(self.axes))
 
+    def gram_spectrum_bound(self) -> Array:
+        """That of periodic differences, which have one more term on each line."""
+        angles = jnp.ix_(*(jnp.arange(size) * (math.pi / size) for size in self.shape))
+        return sum(4 * jnp.sin(angles[axis]) ** 2 for axis in self.axes)  # pyright: ignore
+
     def _apply(self, x: Array) -> tuple[Array, ...]:
         # One padded copy serves every axis. The barrier keeps XLA from undoing the padding.
         margins = [(0, int(axis in self.axes)) for axis in range(x.ndim)]

@@ -163,12 +163,15 @@ class AbstractProblem(Term):
         # cannot pass for a zero residual.
         u = tree.divide(tree.subtract(primal_input, x_bar), steps.primal)
         v = tree.divide(tree.subtract(dual_input, y_bar), steps.dual)
-        adjoint = tree.broadcast(self.couple_adjoint(y_bar), x_bar)
+        return self.probe_at(x_bar, y_bar, u, v)
+
+    def probe_at(self, x: Vector, y: Vector, u: Vector, v: Vector) -> Probe:
+        """The optimality conditions at (x, y), given u ∈ ∂f(x) and v ∈ ∂g*(y)."""
         return Probe(
-            x_bar,
-            y_bar,
-            stationarity=(u, self.forward(x_bar), adjoint),
-            feasibility=(v, self.dual_forward(y_bar), tree.negate(self.couple(x_bar))),
+            x,
+            y,
+            stationarity=(u, self.forward(x), tree.broadcast(self.couple_adjoint(y), x)),
+            feasibility=(v, self.dual_forward(y), tree.negate(self.couple(x))),
         )
 
     def plain_step(self, x: Vector, y: Vector, steps: Steps) -> tuple[Vector, Vector]:
