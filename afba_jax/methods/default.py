@@ -8,7 +8,7 @@ from afba_jax.methods.adaptive_metric import AdaptiveMetric
 from afba_jax.methods.afba import AFBA
 from afba_jax.methods.backtracking import Backtracking
 from afba_jax.methods.base import Method
-from afba_jax.methods.fista import FISTA
+from afba_jax.methods.fista import FISTA, SecantFISTA
 from afba_jax.methods.foreign import Foreign
 from afba_jax.methods.fourier import FourierADMM, with_fourier_h
 from afba_jax.methods.general import GeneralAFBA
@@ -40,7 +40,7 @@ def _default(
     if not isinstance(problem, Problem):
         return problem, Halpern(AFBA())
     if problem.coupling is None:
-        return problem, FISTA()
+        return problem, FISTA() if needs_backtracking or problem.h is None else SecantFISTA()
     has_entries = problem.coupling.bind(space).entrywise(abs) is not None
     if not has_entries and (moved := with_fourier_h(problem)) is not None:
         return moved, FourierADMM()

@@ -1,12 +1,18 @@
 """Restarted FISTA, for problems without g."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from afba_jax.base import tree
-from afba_jax.base.tree import Scalar, Vector
-from afba_jax.methods.base import Method, State
+from afba_jax.base.tree import Scalar, Scale, Vector
+from afba_jax.methods.base import Count, Method, State
 from afba_jax.methods.geometry import Geometry, measure
-from afba_jax.problems import Problem
+from afba_jax.methods.halpern import residual_norm
+from afba_jax.problems import Probe, Problem
+
+_MARGIN = 1.5  # over the secant; step counts hardly change from 1.4 to 2
+_LEAST_SHARE = 1 / 64
 
 
 class FISTAState(State):
@@ -36,11 +42,64 @@ class FISTA(Method):
         return FISTAState(x, y, x, geometry.steps(), geometry, jnp.ones_like(geometry.norm))
 
     def step(self, problem: Problem, state: FISTAState) -> FISTAState:
-        x, gamma = state.x, state.steps.primal
-        x_bar = problem.resolvent(problem.descend(x, 0.0, gamma), gamma)
-        velocity = tree.subtract(x_bar, state.memory)
-        opposed = tree.dot(tree.divide(tree.subtract(x, x_bar), gamma), velocity) > 0
-        t = jnp.where(opposed, 1, state.t)
-        t_next = (1 + jnp.sqrt(1 + 4 * t**2)) / 2
-        x = tree.add_scaled(x_bar, (t - 1) / t_next, velocity)
-        return state.replace(x=x, memory=x_bar, t=t_next)
+        return _advanced(problem, state, problem.forward(state.x), state.steps.primal)
+
+
+class SecantState(FISTAState):
+    last: tuple[Vector, Vector]
+    """The previous extrapolated point and its gradient."""
+    share: Scalar
+    """The curvature in use, over β_h."""
+    least_share: Scalar
+    record: Scalar
+    """The least residual at a step number that was a power of two."""
+
+
+class SecantFISTA(FISTA):
+    """`FISTA` with the curvature ‖Δ∇h‖²/⟨Δ∇h, Δx⟩ of its last move in place of β_h.
+
+    Entries that f holds still do not count, so a sparse solution sees only the curvature on its
+    support. Whenever doubling the step number fails to halve the residual, the longest step allowed
+    is halved. So the residual tends to 0, or this turns into plain `FISTA`.
+    """
+
+    def start(self, problem: Problem, x: Vector, y: Vector, geometry: Geometry) -> SecantState:
+        plain = super().start(problem, x, y, geometry)
+        return SecantState(
+            **vars(plain),
+            last=(x, tree.zeros_like(x)),
+            share=plain.t,
+            least_share=plain.t * _LEAST_SHARE,
+            record=plain.t * jnp.inf,
+        )
+
+    def step(self, problem: Problem, state: Any) -> SecantState:
+        here, gamma = (state.x, problem.forward(state.x)), state.steps.primal
+        dx, dg = tree.stop_gradient(tree.subtract(here, state.last))
+        free = tree.apply(lambda dg, dx, gamma: jnp.where(dx == 0, 0, gamma * dg), dg, dx, gamma)
+        secant = tree.safe_divide(tree.dot(free, dg), jnp.abs(tree.dot(dx, dg)), 1)
+        least = jnp.maximum(state.share / 2, state.least_share)
+        share = jnp.clip(_MARGIN * tree.stop_gradient(secant), least, 1)
+        state = state.replace(last=here, share=share)
+        return _advanced(problem, state, here[1], tree.multiply(1 / share, gamma))
+
+    def review(self, problem: Problem, state: SecantState, probe: Probe, clock: Count) -> Any:
+        residual, due = residual_norm(probe, state.steps), clock & (clock - 1) == 0
+        stalled = due & (residual > state.record / 2)
+        return state.replace(
+            least_share=jnp.where(
+                stalled, jnp.minimum(2 * state.least_share, 1), state.least_share
+            ),
+            record=jnp.where(due, jnp.minimum(residual, state.record), state.record),
+        )
+
+
+def _advanced(problem: Problem, state: Any, gradient: Vector, gamma: Scale) -> Any:
+    x = state.x
+    x_bar = problem.resolvent(tree.subtract(x, tree.multiply(gamma, gradient)), gamma)
+    velocity = tree.subtract(x_bar, state.memory)
+    opposed = tree.dot(tree.divide(tree.subtract(x, x_bar), state.steps.primal), velocity) > 0
+    t = jnp.where(opposed, 1, state.t)
+    t_next = (1 + jnp.sqrt(1 + 4 * t**2)) / 2
+    x = tree.add_scaled(x_bar, (t - 1) / t_next, velocity)
+    return state.replace(x=x, memory=x_bar, t=t_next)

@@ -60,3 +60,21 @@ def test_a_constraint_that_never_binds_does_not_slow_the_solve(rng):
     A = rng.normal(size=(3, 5))
     program = afba.quadratic_program(P, -P @ x, A, A @ x - 0.1, None)
     np.testing.assert_allclose(afba.solve(program, rtol=1e-10, max_steps=20_000).x, x, atol=1e-4)
+
+
+def test_secant_steps_beat_plain_fista():
+    A, b, _ = models.regression()
+    x, loss = cp.Variable(100), fn.SmoothComposition(fn.Logistic(np.sign(b)), A)
+    objective = cp.sum(cp.logistic(-cp.multiply(np.sign(b), A @ x))) + cp.norm1(x) / 10
+    problem = afba.Problem(f=fn.L1(0.1), h=loss)
+    default, plain = afba.solve(problem), afba.solve(problem, afba.FISTA())
+    assert default.objective == pytest.approx(models.optimum(objective), rel=1e-6)
+    assert default.steps < plain.steps / 2
+
+
+def test_secant_steps_give_way_where_the_curvature_jumps(rng):
+    A, b = rng.normal(size=(80, 60)), 30 * rng.normal(size=80)
+    problem = afba.Problem(h=fn.SmoothComposition(fn.Huber(0.01).shift(b), A))
+    solution = afba.solve(problem)
+    np.testing.assert_allclose(A.T @ np.clip(A @ solution.x - b, -0.01, 0.01), 0, atol=1e-4)
+    assert solution.state.state.least_share == 1
