@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -93,6 +94,7 @@ def advance(
 ) -> Run:
     """Test `run` as it stands, then iterate until it ends or pauses."""
     outer_loop, inner_loop = loops
+    slope = infeasibility.slope(tree.stop_gradient(problem), run.x)
 
     def repeat(step: Callable[[Any], Any], state: Any, count: Count) -> Any:
         start = jnp.zeros_like(count), state
@@ -118,7 +120,7 @@ def advance(
         residuals = stopping.residuals(seen).astype(run.residuals.dtype)
         steps = tree.stop_gradient(state.steps)
         converged = stopping.is_converged(
-            seen, state.geometry, steps, run.start_sizes, limits.tolerance
+            seen, state.geometry, steps, run.start_sizes, slope, limits.tolerance
         )
         finite = jnp.isfinite(jnp.sum(residuals) + tree.norm((seen.x, seen.y)))
         status = jnp.select(
@@ -168,7 +170,15 @@ def advance(
             report(run)
         return jnp.ones_like(tested), run
 
-    return outer_loop(unfinished, iterate, (jnp.asarray(False), run))[1]
+    return outer_loop(unfinished, iterate, _batched_with(run.status, (jnp.asarray(False), run)))[1]
+
+
+def _batched_with(status: Count, carry: Any) -> Any:
+    """`carry`, all batched if `status` is, which `vmap` would retrace the loop to find out."""
+    anything = status >= 0
+    return jax.tree.map(
+        lambda leaf: jax.lax.select(anything, leaf, leaf) if eqx.is_array(leaf) else leaf, carry
+    )
 
 
 # A test costs three steps or more, so tests thin out: from each of these step numbers on, they

@@ -32,6 +32,11 @@ def blank(problem: AbstractProblem, x: Vector, y: Vector) -> Certificate | None:
     return Certificate(*tree.zeros_like((x, y))) if wanted else None
 
 
+def slope(problem: AbstractProblem, x: Vector) -> Scalar | None:
+    """‖∇h(0)‖, or `None` if the problem's structure shows it to be bounded."""
+    return tree.norm(problem.cocoercive(tree.zeros_like(x))) if _may_be_unbounded(problem) else None
+
+
 def certify(
     problem: Any, z: Vector, earlier: Vector, geometry: Geometry
 ) -> tuple[Any, Certificate]:

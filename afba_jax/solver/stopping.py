@@ -18,6 +18,7 @@ Pair = Float[Array, "2"]
 _CANCELLATION = 1e-3
 # The duality gap may be this many tolerances, or the residuals must be smaller by this factor.
 _GAP, _WITHOUT_GAP = 10, 1e-3
+_SLOPE = 1e-2
 
 
 class Tolerance(NamedTuple):
@@ -34,11 +35,16 @@ def residuals(probe: Probe) -> Pair:
 
 
 def is_converged(
-    probe: Probe, geometry: Geometry, steps: Steps, at_start: Pair, tolerance: Tolerance
+    probe: Probe,
+    geometry: Geometry,
+    steps: Steps,
+    at_start: Pair,
+    slope: Scalar | None,
+    tolerance: Tolerance,
 ) -> Flag:
     """‖residual‖ ≤ atol + rtol · (size of its terms), for both conditions.
 
-    `at_start` is `uncancelled_sizes` of the start.
+    `at_start` is `uncancelled_sizes` of the start, and `slope` is `infeasibility.slope`.
     """
     rtol, atol = tolerance
     conditions = probe.feasibility, probe.stationarity
@@ -55,7 +61,12 @@ def is_converged(
     # relative to. They end up as noise, or as the rounding of the start.
     negligible = 32 * floor * noise + rounding**2 * at_start
     vanished = jnp.maximum(sizes, _CANCELLATION * uncancelled) <= negligible
-    return jnp.all(met | vanished)
+    converged = jnp.all(met | vanished)
+    if slope is None:
+        return converged
+    # The floors grow with x. On an unbounded problem they would end up covering the slope itself.
+    most = jnp.maximum(_SLOPE * slope, atol + rtol * sizes[1])
+    return converged & ((residuals(probe)[1] <= most) | (slope == 0))
 
 
 def _gap_factor(probe: Probe, tolerance: Tolerance) -> Scalar:

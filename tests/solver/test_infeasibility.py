@@ -24,3 +24,9 @@ def test_unbounded_program_gets_a_direction():
     solution = afba.solve(problem, throw=False)
     assert solution.status == afba.Status.dual_infeasible
     np.testing.assert_allclose(solution.certificate.x, [0, 1], atol=1e-6)
+
+
+def test_rounding_does_not_pass_an_unbounded_quadratic_as_solved(rng):
+    root, q = np.float32(rng.normal(size=(9, 60))), np.float32(rng.normal(size=60))
+    solution = afba.solve(afba.quadratic_program(root.T @ root, q), max_steps=20_000, throw=False)
+    assert not solution.converged
