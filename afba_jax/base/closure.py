@@ -95,9 +95,11 @@ def _hoist_literals(jaxpr: core.Jaxpr, constants: list[Any]) -> tuple[core.Jaxpr
 
 def _fingerprint(node: Any, order: int) -> Hashable:
     """Equal for jaxprs that compute the same, and the same derivatives up to `order`."""
-    if isinstance(node, core.ClosedJaxpr) and node.consts:
-        return node  # compared by identity, since its constants are hidden inside
+    constants = ()
     if isinstance(node, core.ClosedJaxpr):
+        if not all(map(_is_small_array, node.consts)):
+            return node  # compared by identity
+        constants = tuple(hashlib.sha256(np.asarray(c).tobytes()).digest() for c in node.consts)
         node = node.jaxpr
     if isinstance(node, tuple | list):
         return tuple(_fingerprint(item, order) for item in node)
@@ -121,7 +123,7 @@ def _fingerprint(node: Any, order: int) -> Hashable:
         return equation.primitive, atoms, _fingerprint(sorted(parameters.items()), order)
 
     inputs = tuple(map(name, [*node.constvars, *node.invars]))
-    return inputs, tuple(map(operation, node.eqns)), tuple(map(name, node.outvars))
+    return constants, inputs, tuple(map(operation, node.eqns)), tuple(map(name, node.outvars))
 
 
 def _rule_fingerprint(equation: Any, order: int) -> Hashable:
@@ -145,10 +147,14 @@ def _rule_fingerprint(equation: Any, order: int) -> Hashable:
         traced = jax.make_jaxpr(pullback)(*(variable.aval for variable in inputs))
     except Exception as error:  # a rule may refuse, which is harmless until it is needed
         return type(error)
-    if not is_concrete(traced.consts):
-        return object()
-    digests = tuple(hashlib.sha256(np.asarray(c).tobytes()).digest() for c in traced.consts)
-    return _fingerprint(traced.jaxpr, order), digests
+    return _fingerprint(traced, order)
+
+
+def _is_small_array(constant: Any) -> bool:
+    """Whether its bytes are at hand, and quick to compare. A PRNG key has none."""
+    is_key = jax.dtypes.issubdtype(jnp.result_type(constant), jax.dtypes.extended)
+    is_local = is_concrete(constant) and getattr(constant, "is_fully_addressable", True)
+    return is_local and not is_key and np.size(constant) <= 2**22
 
 
 def _is_from_jax(function: Any) -> bool:
