@@ -310,6 +310,8 @@ def as_monotone(operator: Any, name: str) -> Monotone:
                 "Pass a smooth function as the cocoercive term."
             )
         return Subdifferential(operator)
+    if isinstance(operator, Cocoercive):
+        raise TypeError(f"`{name}` needs a resolvent. Pass a `Cocoercive` as `C` or `F` instead.")
     if isinstance(operator, tuple):
         return Product(operator)
     if callable(operator) and not isinstance(operator, Operator):

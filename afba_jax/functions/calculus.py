@@ -85,12 +85,8 @@ class Scaled(Similar):
     def violations(self) -> dict[str, Any]:
         return nonnegative(factor=self.factor)
 
-    def _times(self, value: Scalar) -> Scalar:
-        infinite = jnp.isinf(value)
-        return jnp.where(infinite, value, self.factor * jnp.where(infinite, 0, value))
-
     def _value(self, x: Vector) -> Scalar:
-        return self._times(self.function(x))
+        return _times(self.factor, self.function(x))
 
     def _grad(self, x: Vector) -> Vector:
         return tree.multiply(self.factor, self.function.grad(x))
@@ -99,16 +95,23 @@ class Scaled(Similar):
         return self.function.prox(x, tree.multiply(self.factor, step))
 
     def conjugate_value(self, y: Vector) -> Scalar:
-        return self._times(self.function.conjugate_value(tree.divide(y, self.factor)))
+        factor = self._positive_factor(y)
+        return _times(factor, self.function.conjugate_value(tree.divide(y, factor)))
+
+    def _positive_factor(self, y: Vector) -> Scalar:
+        """The conjugate takes a factor of 0 as a limit."""
+        return jnp.maximum(self.factor, jnp.finfo(tree.real_dtype(y)).tiny ** 0.3)
 
     def conjugate_prox(self, y: Vector, step: Scale) -> Vector:
-        # A factor of 0 is taken as a limit.
-        factor = jnp.maximum(self.factor, jnp.finfo(tree.real_dtype(y)).tiny ** 0.3)
+        factor = self._positive_factor(y)
         inner = self.function.conjugate_prox(tree.divide(y, factor), tree.divide(step, factor))
         return tree.multiply(factor, inner)
 
     def conjugate_grad(self, y: Vector) -> Vector:
         return self.function.conjugate_grad(tree.divide(y, self.factor))
+
+    def near(self, guess: Vector) -> Function:
+        return self.replace(function=self.function.near(guess))
 
     def _curvature(self, inner: Any) -> Any:
         return tree.multiply(self.factor, inner)
@@ -116,6 +119,12 @@ class Scaled(Similar):
     def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
         direction, slope = self.function.recession(direction)
         return direction, self.factor * slope
+
+
+def _times(factor: Scalar, value: Scalar) -> Scalar:
+    """factor · value, where even a factor of 0 leaves an infinite value as it is."""
+    infinite = jnp.isinf(value)
+    return jnp.where(infinite, value, factor * jnp.where(infinite, 0, value))
 
 
 class Shifted(Similar):
@@ -153,6 +162,9 @@ class Shifted(Similar):
 
     def conjugate_grad(self, y: Vector) -> Vector:
         return tree.add(self.function.conjugate_grad(y), self.offset)
+
+    def near(self, guess: Vector) -> Function:
+        return self.replace(function=self.function.near(tree.subtract(guess, self.offset)))
 
     def domain_support(self, direction: Vector) -> tuple[Vector, Scalar]:
         direction, value = self.function.domain_support(direction)

@@ -110,9 +110,7 @@ class Quadratic(_Curved):
     def __init__(self, P: Any, q: Any = None):
         self.P, self.q, self.guess = as_operator(P, name="P"), as_vector(q, "q"), None
         if self.P.domain is not None:
-            require_same_shapes(
-                self.P.codomain, self.P.domain, "The output of `P`, which is square,"
-            )
+            _require_square(self.P)
             self._require_fit(self.P.domain)
             require_semidefinite(self.P)
 
@@ -121,7 +119,7 @@ class Quadratic(_Curved):
         return self.P.domain
 
     def bind(self, space: Space) -> Function:
-        return super().bind(space).replace(P=self.P.bind(space))
+        return super().bind(space).replace(P=_require_square(self.P.bind(space)))
 
     @property
     def _linear(self) -> Linear:
@@ -149,6 +147,11 @@ class Quadratic(_Curved):
         slope, q = self._linear(flat), self._linear.grad(flat)
         # For q in the range of P the slope is 0, and its rounding must not pass for descent.
         return flat, jnp.where(abs(slope) > slack(flat) * tree.norm(q) * tree.norm(flat), slope, 0)
+
+
+def _require_square(P: Operator) -> Operator:
+    require_same_shapes(P.codomain, P.domain, "The output of `P`, which is square,")
+    return P
 
 
 class LeastSquares(_Curved):

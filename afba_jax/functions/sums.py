@@ -106,8 +106,11 @@ class AddQuadratic(_Perturbed):
         return self.function.prox(self.term.conjugate_grad(y), tree.reciprocal(self.term.weight))
 
     def conjugate_value(self, y: Vector) -> Scalar:
-        x = self.conjugate_grad(y)
-        return tree.dot(x, y) - self(x)
+        least = float(jnp.finfo(tree.real_dtype(y)).tiny) ** 0.3  # a weight of 0 is a limit
+        weight = jax.tree.map(lambda weight: jnp.maximum(weight, least), self.term.weight)
+        curved = self.replace(term=self.term.replace(weight=weight))
+        x = curved.conjugate_grad(y)
+        return tree.dot(x, y) - curved(x)
 
     def smoothness(self) -> Scalar | None:
         return _plus(self.function.smoothness(), self.term.smoothness())

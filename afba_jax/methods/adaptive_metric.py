@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from afba_jax.base import tree
 from afba_jax.base.spaces import space_of
@@ -70,11 +71,12 @@ class AdaptiveMetric(Method):
     def review(self, problem: Problem, state: AdaptiveState, probe: Probe, clock: Count) -> Any:
         halpern: HalpernState = state.inner
         kept = tree.stop_gradient((halpern.geometry, state.weights, state.exchange))
-        seen = tree.stop_gradient((problem, state, (probe.x, probe.y)))
+        data, seen, z = tree.stop_gradient((problem, state, (probe.x, probe.y)))
 
         def considered() -> Any:
-            helps = _helps(*seen[1:])
-            return helps, tree.where(helps, _updated(*seen), kept)
+            move = tree.subtract(z, seen.inner.anchor[:2])
+            helps = _helps(seen, z, move)
+            return helps, tree.where(helps, _updated(data, seen, move), kept)
 
         changed, update = jax.lax.cond(_is_due(clock), considered, lambda: (False, kept))
         geometry, weights, exchange = update
@@ -93,35 +95,29 @@ def _is_due(clock: Count) -> Flag:
     return (clock >= _FIRST_UPDATE) & (8 * (clock & -clock) > clock)
 
 
-def _helps(state: AdaptiveState, z: Vector) -> Flag:
-    halpern, geometry = state.inner, state.inner.geometry
-    parts = zip(z, halpern.anchor, (geometry.columns, geometry.rows), strict=False)
-    settled = [
-        tree.weighted_norm(tree.subtract(now, then), m) <= _IN_FLIGHT * tree.weighted_norm(now, m)
-        for now, then, m in parts
-    ]
+def _lengths(z: Vector, geometry: Geometry) -> Float[Array, "2"]:
+    metrics = geometry.columns, geometry.rows
+    return jnp.stack([tree.weighted_norm(*pair) for pair in zip(z, metrics, strict=True)])
+
+
+def _helps(state: AdaptiveState, z: Vector, move: Vector) -> Flag:
+    geometry = state.inner.geometry
+    settled = jnp.all(_lengths(move, geometry) <= _IN_FLIGHT * _lengths(z, geometry))
     # A method in an opening phase, shown by a negative age, keeps its steps.
-    return settled[0] & settled[1] & (halpern.age > 0) & (state.base.norm >= _LEAST_NORM)
+    return settled & (state.inner.age > 0) & (state.base.norm >= _LEAST_NORM)
 
 
-def _updated(problem: Problem, state: AdaptiveState, z: Vector) -> tuple[Geometry, Any, Scalar]:
-    base, old = state.base, state.inner.geometry
-    dx, dy = tree.subtract(z, state.inner.anchor[:2])
+def _updated(problem: Problem, state: AdaptiveState, move: Vector) -> tuple[Geometry, Any, Scalar]:
+    base, old, (dx, dy) = state.base, state.inner.geometry, move
     weights = (
         _reweighted(state.weights[0], dx, base.columns, problem.pool),
         _reweighted(state.weights[1], dy, base.rows, problem.dual_pool),
     )
     sizes = jax.tree.map(lambda w, m: jnp.sqrt(w / m), weights, (base.columns, base.rows))
     L = problem.coupling.bind(space_of(dx))  # pyright: ignore
-    columns, rows = dominating_metrics(problem, L, *tree.broadcast_to(sizes, (dx, dy)))
+    columns, rows = dominating_metrics(problem, L, *tree.broadcast_to(sizes, move))
     new = old._replace(columns=columns, rows=rows, norm=jnp.ones_like(old.norm))
-
-    def distances(geometry: Geometry) -> Any:
-        return jnp.stack(
-            [tree.weighted_norm(dx, geometry.columns), tree.weighted_norm(dy, geometry.rows)]
-        )
-
-    stretch = tree.safe_divide(distances(new), distances(old), 1)
+    stretch = tree.safe_divide(_lengths(move, new), _lengths(move, old), 1)
     factor = stretch[1] / stretch[0]
     return new._replace(balance=old.balance * factor), weights, state.exchange / factor
 

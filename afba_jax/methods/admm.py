@@ -13,8 +13,7 @@ from afba_jax.base.spaces import space_of
 from afba_jax.base.spectrum import eigenvalue_bound, eigenvalue_estimate
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.methods import subproblems
-from afba_jax.methods.base import Condition, Method, State
-from afba_jax.methods.general import OVERRIDE
+from afba_jax.methods.base import OVERRIDE, Condition, Method, State
 from afba_jax.methods.geometry import Geometry
 from afba_jax.problems import ThreeBlockProblem
 

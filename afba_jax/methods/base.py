@@ -53,6 +53,9 @@ class Wrapper(eqx.Module):
         return self.inner.geometry
 
 
+OVERRIDE = "Set it to `None` for an automatic step, or pass `check=False` to run anyway."
+
+
 class Condition(eqx.Module):
     """A convergence condition on the user's parameters, with the error to raise if it fails."""
 

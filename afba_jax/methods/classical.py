@@ -8,8 +8,8 @@ from afba_jax.base import tree
 from afba_jax.base.spaces import space_of
 from afba_jax.base.spectrum import eigenvalue_estimate
 from afba_jax.base.tree import Scalar, Vector
-from afba_jax.methods.base import Condition
-from afba_jax.methods.general import OVERRIDE, GeneralAFBA, GeneralState, cocoercivity_bound
+from afba_jax.methods.base import OVERRIDE, Condition
+from afba_jax.methods.general import GeneralAFBA, GeneralState, cocoercivity_bound
 from afba_jax.methods.geometry import Geometry
 from afba_jax.methods.step_condition import load_estimate
 from afba_jax.problems import AbstractProblem

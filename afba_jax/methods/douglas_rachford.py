@@ -11,8 +11,7 @@ from afba_jax.base.arrays import as_scalar
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.methods import schedule
 from afba_jax.methods.afba import AFBA, AFBAState
-from afba_jax.methods.base import Condition
-from afba_jax.methods.general import OVERRIDE
+from afba_jax.methods.base import OVERRIDE, Condition
 from afba_jax.methods.geometry import Geometry
 from afba_jax.methods.halpern import Anchorable
 from afba_jax.methods.step_condition import load_estimate

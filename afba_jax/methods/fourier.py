@@ -9,6 +9,7 @@ from jaxtyping import Array
 from afba_jax.base import tree
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.functions import LeastSquares
+from afba_jax.functions.calculus import Scaled
 from afba_jax.methods import penalties
 from afba_jax.methods.base import Count, Method, Repeat, State
 from afba_jax.methods.geometry import Geometry, measure
@@ -38,8 +39,11 @@ def with_fourier_h(problem: Problem) -> Problem | None:
     if problem.h is None:
         problem = problem.replace(f=None, h=problem.f)
     h = problem.h
+    if isinstance(h, Scaled) and isinstance(plain := h.function, LeastSquares):
+        root = jnp.sqrt(h.factor)
+        h = plain.replace(A=root * plain.A, b=tree.multiply(root, plain.b))
     suits = problem.l is None and isinstance(h, LeastSquares) and h.A.gram_spectrum() is not None
-    return problem if suits else None
+    return problem.replace(h=h) if suits else None
 
 
 class FourierADMM(Method):

@@ -16,7 +16,7 @@ from afba_jax.base.spaces import space_of
 from afba_jax.base.spectrum import eigenvalue_estimate
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.methods import schedule, triangular
-from afba_jax.methods.base import Condition, Count, State
+from afba_jax.methods.base import OVERRIDE, Condition, Count, State
 from afba_jax.methods.geometry import Geometry
 from afba_jax.methods.halpern import Anchorable
 from afba_jax.methods.step_condition import load_estimate
@@ -238,9 +238,6 @@ class GeneralAFBA(Anchorable):
             "Enlarge `P` or lower `relaxation`, or pass `check=False` to run anyway."
         )
         return Condition(holds, {"relaxation": relaxation, "lowest": lowest}, message)
-
-
-OVERRIDE = "Set it to `None` for an automatic step, or pass `check=False` to run anyway."
 
 
 def cocoercivity_bound(geometry: Geometry) -> Scalar:

@@ -10,9 +10,9 @@ from afba_jax.base import tree
 from afba_jax.base.arrays import as_scalar
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.methods import schedule
-from afba_jax.methods.base import Condition
+from afba_jax.methods.base import OVERRIDE, Condition
 from afba_jax.methods.douglas_rachford import require_identity_coupling
-from afba_jax.methods.general import OVERRIDE, GeneralState
+from afba_jax.methods.general import GeneralState
 from afba_jax.methods.geometry import Geometry
 from afba_jax.methods.halpern import Anchorable
 from afba_jax.methods.step_condition import load_estimate

@@ -46,6 +46,8 @@ class ThreeBlockProblem(Problem):
             functions.append(Zero() if f is None else f)
             L = Identity() if L is None else as_operator(L, name=f"Ls[{index}]")
             operators.append(shaped(L, space_of(target.value)) if L.keeps_shape else L)
+        if not functions:
+            raise ValueError("`fs` and `Ls` hold only `None`. Give at least one block.")
         super().__init__(f=SeparableSum(tuple(functions)), g=target, L=HStack(tuple(operators)))
 
     def bind(self, space: Space) -> Self:

@@ -79,3 +79,9 @@ def test_compiled_projection_keeps_points_on_the_sphere(dtype, rng):
     y = (0.1 * np.cos(angles)).astype(dtype), (0.1 * np.sin(angles)).astype(dtype)
     projected = jax.jit(lambda g, y: g.conjugate_prox(y, 1.0))(fn.L21(dtype(0.1)), y)
     assert_allclose(projected, y, atol=np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("f, inside", [(0 * fn.L1(), 0.0), (fn.ElasticNet(1.0, 0.0), 0.5)])
+def test_a_vanishing_factor_leaves_the_conjugate_of_the_rest(f, inside):
+    assert f.conjugate()(inside) == 0
+    assert f.conjugate()(2.0) > 1e30

@@ -75,12 +75,12 @@ def test_deblurring_in_a_box():
     assert afba.solve(deblurring(), x0=solution.x, y0=solution.y, rtol=1e-5).steps <= 8
 
 
-def test_the_data_term_as_f_and_several_g():
+def test_a_weighted_data_term_as_f_and_several_g():
     x, cosines = cp.Variable(IMAGE.size), op.DCT(SHAPE)
     g, L = (fn.L21(0.05), fn.L1(0.02)), op.Stack((GRADIENT, cosines))
     misfit = cp.sum_squares(dense(BLUR, SHAPE) @ x - IMAGE.ravel()) / 2
     penalty = 0.05 * variation(x) + 0.02 * cp.norm1(dense(cosines, SHAPE) @ x)
-    solved(afba.Problem(f=fn.LeastSquares(BLUR, IMAGE), g=g, L=L), misfit + penalty)
+    solved(afba.Problem(f=3 * fn.LeastSquares(BLUR, IMAGE), g=g, L=L), 3 * misfit + penalty)
 
 
 def test_undersampled_mri():

@@ -6,6 +6,7 @@ import afba_jax as afba
 from afba_jax import Problem
 from afba_jax import functions as fn
 from afba_jax import operators as op
+from afba_jax.monotone import Cocoercive
 
 A = np.ones((3, 2))
 small = Problem(f=fn.SquaredL2(center=np.ones(2)), g=fn.L1(), L=A)
@@ -32,6 +33,9 @@ small = Problem(f=fn.SquaredL2(center=np.ones(2)), g=fn.L1(), L=A)
         (lambda: afba.solve(small, rtol=-1), "`rtol`"),
         (lambda: afba.solve(small, afba.AFBA), "`method` must be an instance"),
         (lambda: afba.solve(Problem(g=fn.L1(), L=jnp.sin), x0=[1.0]), "not linear"),
+        (lambda: afba.solve(Problem(h=fn.Quadratic(jnp.diff)), x0=np.ones(3)), "`P`.*square"),
+        (lambda: afba.Inclusion(A=Cocoercive(jnp.tanh)), "`A` needs a resolvent"),
+        (lambda: afba.ThreeBlockProblem([None], [None], [1.0]), "`fs`.*at least one"),
         (lambda: op.Convolution(np.ones((3, 3)), (8,)), "`kernel`"),
         (lambda: afba.quadratic_program(None, [np.nan]), "`q` holds NaN"),
         (lambda: afba.quadratic_program([[1, 1], [0, 1]], [0, 0]), "`P` is not symmetric"),
