@@ -108,6 +108,12 @@ def _landmarks(function: Function | None, like: Vector, metric: Scale) -> tuple[
     """The sizes of the minimiser nearest the origin, and of the finite bounds around it."""
     if function is None:
         return 0.0, 0.0
+    if function.is_quadratic and not function.is_separable:
+        # An ill-posed fit has its minimiser absurdly far out. Take the best along the gradient.
+        gradient, hessian = jax.linearize(function.grad, tree.zeros_like(like))
+        unit = tree.multiply(tree.safe_divide(1, tree.norm(gradient)), gradient)
+        curvature = tree.dot(unit, hessian(unit))
+        return (tree.safe_divide(tree.weighted_norm(gradient, metric), curvature),) * 2
 
     def size(start: Vector) -> Scalar:
         point = function.prox(start, _LONG_STEP)

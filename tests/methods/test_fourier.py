@@ -120,3 +120,14 @@ def test_derivatives_in_the_kernel_and_the_weight(adjoint):
 
     difference = float(loss(1e-5) - loss(-1e-5)) / 2e-5
     assert jax.grad(loss)(0.0, adjoint=adjoint) == pytest.approx(difference, rel=1e-4)
+
+
+def test_an_ill_posed_fit_in_f_leaves_a_named_method_balanced():
+    bell = np.exp(-(np.arange(-2, 3) ** 2) / 4)
+    image = np.random.default_rng(0).random((11, 13))
+    f = fn.LeastSquares(op.Convolution(np.outer(bell, bell) / bell.sum() ** 2, image.shape), image)
+    problem = afba.Problem(
+        f=f, g=(fn.L21(0.01), fn.Box(0.0, 1.0)), L=(op.Gradient(image.shape), None)
+    )
+    named = afba.solve(problem, afba.ChambollePock(), rtol=1e-4, max_steps=20_000)
+    assert named.objective == pytest.approx(float(afba.solve(problem).objective), rel=1e-4)
