@@ -25,7 +25,9 @@ try:
     from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
     from cvxpy.utilities.psd_utils import TriangleKind
 except ImportError as error:
-    raise ImportError('This needs CVXPY: run `pip install ".[cvxpy]"` in your clone.') from error
+    raise ImportError(
+        'This needs CVXPY: run `pip install cvxpy`, or `pip install ".[cvxpy]"` in a clone.'
+    ) from error
 
 _OPTIONS = ("rtol", "atol", "max_steps", "progress")
 _STATUSES = {

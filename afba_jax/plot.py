@@ -81,7 +81,8 @@ def _pyplot() -> Any:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError(
-            'This needs Matplotlib: run `pip install ".[plot]"` in your clone.'
+            "This needs Matplotlib: run `pip install matplotlib`, "
+            'or `pip install ".[plot]"` in a clone.'
         ) from error
     return pyplot
 
