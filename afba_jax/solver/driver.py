@@ -94,7 +94,6 @@ def advance(
 ) -> Run:
     """Test `run` as it stands, then iterate until it ends or pauses."""
     outer_loop, inner_loop = loops
-    slope = infeasibility.slope(tree.stop_gradient(problem), run.x)
 
     def repeat(step: Callable[[Any], Any], state: Any, count: Count) -> Any:
         start = jnp.zeros_like(count), state
@@ -119,8 +118,9 @@ def advance(
         seen = tree.stop_gradient(probe)
         residuals = stopping.residuals(seen).astype(run.residuals.dtype)
         steps = tree.stop_gradient(state.steps)
+        descent = infeasibility.descent(tree.stop_gradient(problem), seen.x)
         converged = stopping.is_converged(
-            seen, state.geometry, steps, run.start_sizes, slope, limits.tolerance
+            seen, state.geometry, steps, run.start_sizes, descent, limits.tolerance
         )
         finite = jnp.isfinite(jnp.sum(residuals) + tree.norm((seen.x, seen.y)))
         status = jnp.select(

@@ -32,9 +32,17 @@ def blank(problem: AbstractProblem, x: Vector, y: Vector) -> Certificate | None:
     return Certificate(*tree.zeros_like((x, y))) if wanted else None
 
 
-def slope(problem: AbstractProblem, x: Vector) -> Scalar | None:
-    """‖∇h(0)‖, or `None` if the problem's structure shows it to be bounded."""
-    return tree.norm(problem.cocoercive(tree.zeros_like(x))) if _may_be_unbounded(problem) else None
+def descent(problem: Any, x: Vector) -> Scalar | None:
+    """How far the linear parts of the terms fall from 0 to x; `None` if the problem is bounded."""
+    if not _may_be_unbounded(problem):
+        return None
+
+    def rise(term: Function | None, point: Vector) -> Any:
+        if term is not None and term.is_quadratic:
+            return tree.dot(term.grad(tree.zeros_like(point)), point)
+        return term.recession(point)[1] if term is not None and term.may_fall_forever else 0.0
+
+    return -(rise(problem.f, x) + rise(problem.h, x) + rise(problem.total_g, problem.couple(x)))
 
 
 def certify(

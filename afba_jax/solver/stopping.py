@@ -18,7 +18,7 @@ Pair = Float[Array, "2"]
 _CANCELLATION = 1e-3
 # The duality gap may be this many tolerances, or the residuals must be smaller by this factor.
 _GAP, _WITHOUT_GAP = 10, 1e-3
-_SLOPE = 1e-2
+_STILL_FALLING = 0.1
 
 
 class Tolerance(NamedTuple):
@@ -39,12 +39,12 @@ def is_converged(
     geometry: Geometry,
     steps: Steps,
     at_start: Pair,
-    slope: Scalar | None,
+    descent: Scalar | None,
     tolerance: Tolerance,
 ) -> Flag:
     """‖residual‖ ≤ atol + rtol · (size of its terms), for both conditions.
 
-    `at_start` is `uncancelled_sizes` of the start, and `slope` is `infeasibility.slope`.
+    `at_start` is `uncancelled_sizes` of the start, and `descent` is `infeasibility.descent`.
     """
     rtol, atol = tolerance
     conditions = probe.feasibility, probe.stationarity
@@ -62,11 +62,13 @@ def is_converged(
     negligible = 32 * floor * noise + rounding**2 * at_start
     vanished = jnp.maximum(sizes, _CANCELLATION * uncancelled) <= negligible
     converged = jnp.all(met | vanished)
-    if slope is None:
+    if descent is None:
         return converged
-    # The floors grow with x. On an unbounded problem they would end up covering the slope itself.
-    most = jnp.maximum(_SLOPE * slope, atol + rtol * sizes[1])
-    return converged & ((residuals(probe)[1] <= most) | (slope == 0))
+    # The floors grow with x, and on an unbounded problem end up covering its slope. So they do not
+    # count while the residual could account for the descent so far.
+    residual = residuals(probe)[1]
+    may_fall = (descent > 0) & (residual * tree.norm(probe.x) > _STILL_FALLING * descent)
+    return converged & (~may_fall | (residual <= atol + rtol * sizes[1]))
 
 
 def _gap_factor(probe: Probe, tolerance: Tolerance) -> Scalar:

@@ -3,6 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import afba_jax as afba
+from afba_jax import functions as fn
+from afba_jax import operators as op
 
 
 def test_conflicting_rows_get_a_farkas_certificate():
@@ -30,3 +32,13 @@ def test_rounding_does_not_pass_an_unbounded_quadratic_as_solved(rng):
     root, q = np.float32(rng.normal(size=(9, 60))), np.float32(rng.normal(size=60))
     solution = afba.solve(afba.quadratic_program(root.T @ root, q), max_steps=20_000, throw=False)
     assert not solution.converged
+
+
+def test_rounding_does_not_hide_a_gentle_slope_in_f(rng):
+    image, kernel = (
+        np.float32(rng.normal(size=(17, 21))),
+        np.float32(np.ones((3, 5)) - 5 * np.eye(3, 5)),
+    )
+    h = fn.LeastSquares(op.Convolution(kernel, image.shape), image)
+    problem = afba.Problem(f=fn.Linear(0.01), h=h, g=fn.L21(0.1), L=op.Gradient(image.shape))
+    assert not afba.solve(problem, max_steps=10_000, throw=False).converged
