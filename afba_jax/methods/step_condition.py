@@ -91,6 +91,8 @@ def load_estimate(problem: AbstractProblem, x: Vector, steps: Steps) -> Load:
         return tree.multiply(root, problem.couple_adjoint(image))
 
     t = 0.0 if problem.coupling is None else eigenvalue_estimate(scaled_gram, space_of(x))
+    if problem.is_smooth_free:
+        return Load(t, jnp.zeros_like(t), jnp.zeros_like(t))
     declared = None if problem.has_affine_gradient else problem.smoothness()
     if declared is None:
         p = local_smoothness(problem, x, tree.reciprocal(steps.primal), eigenvalue_estimate)
