@@ -7,7 +7,7 @@ demo: .venv/demo.installed
 	$(BIN)/python notebooks/quickstart.py $(if $(IMAGE),"$$IMAGE")
 
 test: .venv/test.installed
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 -q
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q
 
 lint: .venv/test.installed .venv/lint.installed
 	$(BIN)/ruff check .

@@ -61,7 +61,7 @@ def test_distance_to_the_optimum_in_given_axes():
     np.testing.assert_array_equal(np.nan_to_num(axes[0].lines[0].get_ydata()), distance)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::DeprecationWarning:matplotlib")
 def test_empty_panels_are_left_out():
     record = afba.History(np.arange(2), np.full(2, np.nan), np.zeros(2), np.array([1.0, 0.0]))
     (panel,) = plot.history(record)

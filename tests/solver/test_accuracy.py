@@ -112,7 +112,7 @@ def test_terms_that_vanish_at_the_solution(dtype):
 
 @pytest.mark.parametrize("role", ["f", "g"])
 def test_least_squares_by_warm_conjugate_gradients(role, rng):
-    A, b = scipy.sparse.random_array((30, 20), density=0.3, rng=rng), rng.normal(size=30)
+    A, b = scipy.sparse.random(30, 20, 0.3, random_state=rng), rng.normal(size=30)
     other = {"f": "g", "g": "f"}[role]
     problem = afba.Problem(**{role: fn.LeastSquares(A, b), other: fn.NonNegative()})
     solution = afba.solve(problem, rtol=1e-9)
