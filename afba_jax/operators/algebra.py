@@ -12,7 +12,7 @@ from afba_jax.base.arrays import as_array, in_precision_of
 from afba_jax.base.spaces import Space, require_same_shapes, same_shapes
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.base import Operator
-from afba_jax.operators.diagonal import Diagonal
+from afba_jax.operators.diagonal import Diagonal, Subsample
 from afba_jax.operators.transforms import FFT
 from afba_jax.operators.wrapped import LinearMap, as_operator
 
@@ -176,11 +176,14 @@ class Composition(Operator):
         return jnp.minimum(super().norm(), outer.norm() * inner.norm())
 
     def gram_spectrum(self) -> Array | None:
-        """For weights on the FFT, as in MRI."""
+        """For weights on the FFT or samples of it, as in MRI."""
         weights, fft = self.outer, self.inner
-        if not (isinstance(weights, Diagonal) and isinstance(fft, FFT)):
+        if not (isinstance(weights, Diagonal | Subsample) and isinstance(fft, FFT)):
             return None
-        spectrum = jnp.real(weights.entries * jnp.conj(weights.entries))
+        if isinstance(weights, Subsample):
+            spectrum = weights.gram(jnp.ones(fft.shape, jnp.float32))
+        else:
+            spectrum = jnp.real(weights.entries * jnp.conj(weights.entries))
         spectrum = jnp.expand_dims(spectrum, range(len(fft.shape) - spectrum.ndim))
         varying = {axis for axis, size in enumerate(spectrum.shape) if size > 1}
         return spectrum if varying <= set(fft.axes) else None

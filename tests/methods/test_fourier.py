@@ -50,6 +50,7 @@ def solved(problem, objective, constraints=()):
         2j * BLUR,
         op.Mask(KEEP, SHAPE) @ op.FFT(SHAPE, axes=0),
         op.Diagonal(normal(size=7), SHAPE) @ op.FFT(SHAPE),
+        op.Subsample([3, 9, 9, 40], SHAPE) @ op.FFT(SHAPE),
         op.Gradient(SHAPE, axes=1),
         op.Stack((GRADIENT, op.Convolution([1.0, -2.0], SHAPE))),
     ],
