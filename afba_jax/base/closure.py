@@ -152,7 +152,7 @@ def _rule_fingerprint(equation: Any, order: int) -> Hashable:
 
 def _is_small_array(constant: Any) -> bool:
     """Whether its bytes are at hand, and quick to compare. A PRNG key has none."""
-    is_key = jax.dtypes.issubdtype(jnp.result_type(constant), jax.dtypes.extended)
+    is_key = jnp.issubdtype(jnp.result_type(constant), jax.dtypes.prng_key)
     is_local = is_concrete(constant) and getattr(constant, "is_fully_addressable", True)
     return is_local and not is_key and np.size(constant) <= 2**22
 

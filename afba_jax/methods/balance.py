@@ -113,7 +113,8 @@ def _landmarks(function: Function | None, like: Vector, metric: Scale) -> tuple[
         gradient, hessian = jax.linearize(function.grad, tree.zeros_like(like))
         unit = tree.multiply(tree.safe_divide(1, tree.norm(gradient)), gradient)
         curvature = tree.dot(unit, hessian(unit))
-        return (tree.safe_divide(tree.weighted_norm(gradient, metric), curvature),) * 2
+        reach = tree.safe_divide(tree.weighted_norm(gradient, metric), curvature)
+        return reach, reach
 
     def size(start: Vector) -> Scalar:
         point = function.prox(start, _LONG_STEP)
