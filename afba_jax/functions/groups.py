@@ -10,6 +10,7 @@ from jaxtyping import Array, Int
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_real, is_concrete
+from afba_jax.base.fusion import stored
 from afba_jax.base.spaces import Space, require_broadcasts, space_of
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions.base import Function, Sublinear, indicator, slack
@@ -48,7 +49,8 @@ class L2(Sublinear, init=False):
         return indicator(jnp.sqrt(self._squared_norms(y)) <= self.weight * (1 + slack(y)), y)
 
     def conjugate_prox(self, y: Vector, step: Scale) -> Vector:
-        return tree.multiply(self._spread(ball_factor(self._squared_norms(y), self.weight)), y)
+        factor = stored(ball_factor(self._squared_norms(y), self.weight))
+        return tree.multiply(self._spread(factor), y)
 
 
 class L21(L2):

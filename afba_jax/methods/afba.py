@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_real, as_scalar, is_concrete, with_precision
+from afba_jax.base.fusion import stored
 from afba_jax.base.spaces import require_broadcasts
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.methods import schedule, step_condition
@@ -143,12 +144,16 @@ class AFBA(Anchorable):
         adjoint_y = state.memory if form == "μ=1" else adjoint(y)
         x_bar = problem.resolvent(problem.descend(x, adjoint_y, gamma1), gamma1)
         dx = tree.subtract(x_bar, x)
-        if form == "μ=0":
+        if form == "θ=2":
+            # x̃ is read back from the reflection, so that x can be overwritten without a copy.
+            reflected = stored(tree.add_scaled(x, 2, dx))
+            dx, L_dx, force = tree.divide(tree.subtract(reflected, x), 2), None, L(reflected)
+        elif form == "μ=0":
             L_dx = tree.subtract(L(x_bar), state.memory)
             force = tree.add_scaled(state.memory, theta, L_dx)
         else:
             L_dx = L(dx) if form == "general" else None
-            force = L(tree.add_scaled(x, theta, dx))
+            force = L(stored(tree.add_scaled(x, theta, dx)))
         y_bar = problem.dual_resolvent(problem.ascend(y, force, gamma2), gamma2)
         dy = tree.subtract(y_bar, y)
         if form == "μ=1":

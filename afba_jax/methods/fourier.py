@@ -14,6 +14,7 @@ from afba_jax.methods import penalties
 from afba_jax.methods.base import Count, Method, Repeat, State
 from afba_jax.methods.geometry import Geometry, measure
 from afba_jax.problems import Probe, Problem, Steps
+from afba_jax.problems.base import resolved
 
 # A long step covers distance early on. A shorter one damps the oscillations that remain.
 _OPENING_RELAXATION, _RELAXATION = 1.8, 1.5
@@ -125,9 +126,8 @@ def _proxes(problem: Problem, state: FourierState) -> tuple[Vector, Vector, Vect
     primal_input = state.x + state.steps.primal * state.u
     dual_input = problem.ascend(state.y, problem.couple(state.x), state.steps.dual)
     warm = problem.near(state.x)
-    x = warm.resolvent(primal_input, state.steps.primal)
-    y = warm.dual_resolvent(dual_input, state.steps.dual)
-    u, v = tree.divide(tree.subtract((primal_input, dual_input), (x, y)), tuple(state.steps))
+    x, u = resolved(warm.resolvent, primal_input, state.steps.primal)
+    y, v = resolved(warm.dual_resolvent, dual_input, state.steps.dual)
     return x, y, u, v
 
 

@@ -3,8 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from afba_jax.base import tree
+from afba_jax.base.fusion import stored
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.functions import Linear
 from afba_jax.methods.balance import rebalance, rebalanced
@@ -45,14 +47,15 @@ class Lifted(Anchorable):
         return _tuned(x, y, x if curved else None, geometry, jnp.full_like(geometry.norm, 0.5))
 
     def step(self, problem: Problem, state: LiftedState) -> LiftedState:
-        return _reflected(state, self.probe(problem, state))
+        return _step(problem, state)[1]
 
     def probe(self, problem: Problem, state: LiftedState) -> Probe:
         return problem.probe(state.x, state.y, state.steps, at=state.memory)
 
     def restart(self, problem: Any, state: LiftedState, probe: Probe, anchor: Vector) -> State:
         geometry = rebalanced(state.geometry, probe, anchor)
-        w, sigma = _average(state, probe), state.sigma
+        reflected = tree.apply(_reflect, state.x, probe.x)
+        w, sigma = _average(state, reflected), state.sigma
         if w is not None:
             dx, dw = tree.subtract((probe.x, w), (anchor[0], anchor[2]))
             x_distance = tree.weighted_norm(dx, geometry.curvatures) * jnp.sqrt(geometry.smoothness)
@@ -86,9 +89,8 @@ class GuardedLifted(Lifted):
         return _guarded(lifted, jnp.zeros((), jnp.int32), jnp.full_like(lifted.sigma, jnp.inf))
 
     def step(self, problem: Problem, state: Any) -> GuardedState:
-        probe = self.probe(problem, state)
-        plain = state.replace(x=probe.x, y=probe.y, memory=probe.x)
-        return tree.where(state.setbacks < _SETBACKS, _reflected(state, probe), plain)
+        plain, reflected = _step(problem, state)
+        return tree.where(state.setbacks < _SETBACKS, reflected, plain)
 
     def restart(self, problem: Any, state: Any, probe: Probe, anchor: Vector) -> State:
         setbacks = state.setbacks + (residual_norm(probe, state.steps) > 0.99 * state.residual)
@@ -102,10 +104,20 @@ def _guarded(state: LiftedState, setbacks: Count, residual: Scalar) -> GuardedSt
     return GuardedState(**vars(state), setbacks=setbacks, residual=residual)
 
 
-def _reflected(state: LiftedState, probe: Probe) -> LiftedState:
-    landed = probe.x, probe.y, _average(state, probe)
-    x, y, w = tree.apply(lambda z_bar, z: 2 * z_bar - z, landed, (state.x, state.y, state.memory))
-    return state.replace(x=x, y=y, memory=w)
+def _step(problem: Problem, state: LiftedState) -> tuple[LiftedState, LiftedState]:
+    """The states at (x̄, ȳ, x̄) and at 2z̄ − z."""
+    x, y, w, (gamma1, gamma2) = state.x, state.y, state.memory, state.steps
+    warm = problem.near(x)
+    x_bar = warm.resolvent(problem.descend(x, problem.couple_adjoint(y), gamma1, at=w), gamma1)
+    x_next = stored(tree.apply(_reflect, x, x_bar))
+    y_bar = warm.dual_resolvent(problem.ascend(y, problem.couple(x_next), gamma2), gamma2)
+    y_next, w_next = tree.apply(_reflect, (y, w), (y_bar, _average(state, x_next)))
+    plain = state.replace(x=x_bar, y=y_bar, memory=x_bar)
+    return plain, state.replace(x=x_next, y=y_next, memory=w_next)
+
+
+def _reflect(z: Array, z_bar: Array) -> Array:
+    return 2 * z_bar - z
 
 
 def _tuned(x: Vector, y: Vector, w: Vector, geometry: Geometry, sigma: Scalar) -> LiftedState:
@@ -113,13 +125,8 @@ def _tuned(x: Vector, y: Vector, w: Vector, geometry: Geometry, sigma: Scalar) -
     return LiftedState(x, y, w, steps, geometry, sigma)
 
 
-def _average(state: LiftedState, probe: Probe) -> Vector:
+def _average(state: LiftedState, reflected: Vector) -> Vector:
+    """w̄, from 2x̄ − x."""
     if state.memory is None:
         return None
-    sigma = state.sigma
-    return tree.apply(
-        lambda w, x_bar, x: (w + sigma * (2 * x_bar - x)) / (1 + sigma),
-        state.memory,
-        probe.x,
-        state.x,
-    )
+    return tree.divide(tree.add_scaled(state.memory, state.sigma, reflected), 1 + state.sigma)

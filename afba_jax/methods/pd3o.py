@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_scalar
+from afba_jax.base.fusion import stored
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.methods import schedule
 from afba_jax.methods.base import OVERRIDE, Condition
@@ -73,7 +74,9 @@ class PD3O(Anchorable):
         y, (z, adjoint_y), (gamma1, gamma2) = state.y, state.memory, state.steps
         x = problem.resolvent(z, gamma1)
         d = problem.descend(x, 0.0, gamma1)
-        reflected = tree.apply(lambda d, x, z, a: d + x - z - gamma1 * a, d, x, z, adjoint_y)
+        reflected = stored(
+            tree.apply(lambda d, x, z, a: d + x - z - gamma1 * a, d, x, z, adjoint_y)
+        )
         y_bar = problem.dual_resolvent(problem.ascend(y, problem.couple(reflected), gamma2), gamma2)
         adjoint_y_bar = problem.couple_adjoint(y_bar)
         landed = y_bar, (tree.add_scaled(d, -gamma1, adjoint_y_bar), adjoint_y_bar)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
+from afba_jax.base.fusion import stored
 from afba_jax.base.term import replace
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.methods.base import Count, Repeat, State
@@ -59,7 +60,9 @@ def _accelerated_step(problem: Problem, state: HalpernState) -> HalpernState:
     growth = tree.safe_divide(_modulus(problem, geometry), geometry.balance * geometry.norm)
     shrink = jax.lax.rsqrt(1 + growth)
     gamma1, gamma2 = tree.multiply(shrink, gamma1), tree.divide(gamma2, shrink)
-    extrapolated = tree.apply(lambda x_next, x: x_next + shrink * (x_next - x), x_next, x)
+    extrapolated = stored(tree.apply(lambda x_next, x: x_next + shrink * (x_next - x), x_next, x))
+    # Read back, so that x can be overwritten without a copy.
+    x_next = tree.apply(lambda x, far: x + (far - x) / (1 + shrink), x, extrapolated)
     y_next = problem.dual_resolvent(problem.ascend(y, problem.couple(extrapolated), gamma2), gamma2)
     geometry = geometry._replace(balance=geometry.balance / shrink)
     inner = inner.replace(x=x_next, y=y_next, steps=Steps(gamma1, gamma2), geometry=geometry)

@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from afba_jax.base.arrays import as_array
@@ -55,15 +54,7 @@ class Gradient(_Stencil, init=False):
         return sum(4 * jnp.sin(angles[axis]) ** 2 for axis in self.axes)  # pyright: ignore
 
     def _apply(self, x: Array) -> tuple[Array, ...]:
-        # One padded copy serves every axis. The barrier keeps XLA from undoing the padding.
-        margins = [(0, int(axis in self.axes)) for axis in range(x.ndim)]
-        padded = jax.lax.optimization_barrier(jnp.pad(x, margins))
-
-        def ahead(axis: int | None) -> Array:
-            starts = [int(other == axis) for other in range(x.ndim)]
-            return jax.lax.slice(padded, starts, np.add(starts, x.shape).tolist())
-
-        return tuple(jnp.where(_is_last(x, a), 0, ahead(a) - ahead(None)) for a in self.axes)
+        return tuple(_difference(x, axis) for axis in self.axes)
 
     def _adjoint(self, y: tuple[Array, ...]) -> Array:
         terms = [_difference_adjoint(part, axis) for part, axis in zip(y, self.axes, strict=True)]
@@ -101,9 +92,17 @@ class SymmetrisedGradient(_Stencil, init=False):
         )
 
 
+def _difference(x: Array, axis: int) -> Array:
+    return jnp.where(_is_last(x, axis), 0, _shifted(x, axis, -1) - x)
+
+
 def _difference_adjoint(y: Array, axis: int) -> Array:
-    margins = [(1, -1, 0) if other == axis else (0, 0, 0) for other in range(y.ndim)]
-    return jax.lax.pad(y, jnp.zeros((), y.dtype), margins) - jnp.where(_is_last(y, axis), 0, y)
+    return _shifted(y, axis, 1) - jnp.where(_is_last(y, axis), 0, y)
+
+
+def _shifted(x: Array, axis: int, by: int) -> Array:
+    margins = [(by, -by, 0) if other == axis else (0, 0, 0) for other in range(x.ndim)]
+    return jax.lax.pad(x, jnp.zeros((), x.dtype), margins)
 
 
 def _is_last(x: Array, axis: int) -> Array:

@@ -2,7 +2,7 @@
 
 import abc
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -153,16 +153,12 @@ class AbstractProblem(Term):
 
         `at` moves the gradient of the step elsewhere. XLA drops the terms that go unused.
         """
-        primal_input = self.descend(x, self.couple_adjoint(y), steps.primal, at)
-        warm = self.near(x)
-        x_bar = warm.resolvent(primal_input, steps.primal)
+        warm, (gamma1, gamma2) = self.near(x), steps
+        primal_input = self.descend(x, self.couple_adjoint(y), gamma1, at)
+        x_bar, u = resolved(warm.resolvent, primal_input, gamma1)
         extrapolated = tree.apply(lambda x_bar, x: 2 * x_bar - x, x_bar, x)
-        dual_input = self.ascend(y, self.couple(extrapolated), steps.dual)
-        y_bar = warm.dual_resolvent(dual_input, steps.dual)
-        # Subgradients come from the inputs as rounded, so a step too small to move the iterate
-        # cannot pass for a zero residual.
-        u = tree.divide(tree.subtract(primal_input, x_bar), steps.primal)
-        v = tree.divide(tree.subtract(dual_input, y_bar), steps.dual)
+        dual_input = self.ascend(y, self.couple(extrapolated), gamma2)
+        y_bar, v = resolved(warm.dual_resolvent, dual_input, gamma2)
         return self.probe_at(x_bar, y_bar, u, v)
 
     def probe_at(self, x: Vector, y: Vector, u: Vector, v: Vector) -> Probe:
@@ -177,6 +173,16 @@ class AbstractProblem(Term):
     def plain_step(self, x: Vector, y: Vector, steps: Steps) -> tuple[Vector, Vector]:
         """A map whose fixed points are the solutions, nonexpansive for small enough steps."""
         return self.probe(x, y, steps)[:2]
+
+
+def resolved(resolvent: Callable[..., Vector], point: Vector, step: Scale) -> tuple[Vector, Vector]:
+    """The resolvent of `point`, and the subgradient there.
+
+    That comes from `point` as rounded, so a step too small to move the iterate cannot pass for a
+    zero residual.
+    """
+    landed = resolvent(point, step)
+    return landed, tree.divide(tree.subtract(point, landed), step)
 
 
 def bind_named(term: Any, space: Space, name: str, variable: str) -> Any:
