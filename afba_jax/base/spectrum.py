@@ -1,10 +1,12 @@
 """The largest eigenvalue of a positive semidefinite map, from products alone."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.spaces import Space
@@ -29,27 +31,22 @@ def eigenvalue_estimate(product: Callable[[Vector], Vector], space: Space) -> Sc
     if dimension == 0:
         return jnp.zeros((), tree.real_dtype(start))
 
-    def normalised(vector: Vector) -> tuple[Vector, Scalar]:
-        length = tree.norm(vector)
-        return tree.multiply(tree.safe_divide(1, length), vector), length
-
-    start, _ = normalised(start)
-
-    def lanczos(carry: Any, _: None) -> tuple[Any, tuple[Scalar, Scalar]]:
-        previous, current, coupling, unit = carry
+    def lanczos(carry: Any, _: None) -> tuple[Any, Array]:
+        previous, direction, unit = carry
+        coupling = tree.norm(direction)
+        current = tree.multiply(tree.safe_divide(1, coupling), direction)
         image = jax.lax.stop_gradient(product(current))
         # Work in units of the first image, whose squares might overflow in float32.
         unit = jax.lax.cond(unit == 0, lambda: tree.largest(image), lambda: unit)
         image = tree.multiply(tree.safe_divide(1, unit), image)
         image = tree.add_scaled(image, -coupling, previous)
         diagonal = tree.dot(current, image)
-        following, coupling = normalised(tree.add_scaled(image, -diagonal, current))
-        return (current, following, coupling, unit), (diagonal, coupling)
+        direction = tree.add_scaled(image, -diagonal, current)
+        return (current, direction, unit), jnp.stack([diagonal, coupling])
 
-    zero = jnp.zeros((), tree.real_dtype(start))
     steps = min(_LANCZOS_STEPS, 2 * dimension)
-    (*_, unit), (diagonal, couplings) = jax.lax.scan(
-        lanczos, (start, start, zero, zero), length=steps
-    )
-    tridiagonal = jnp.diag(diagonal) + jnp.diag(couplings[:-1], 1) + jnp.diag(couplings[:-1], -1)
-    return unit * jnp.linalg.eigvalsh(tridiagonal)[-1]
+    first = tree.zeros_like(start), start, jnp.zeros((), tree.real_dtype(start))
+    (*_, unit), rows = jax.lax.scan(lanczos, first, length=steps)
+    eye = functools.partial(jnp.eye, steps, dtype=rows.dtype)
+    lower = rows[:, :1] * eye() + rows[:, 1:] * eye(k=-1)
+    return unit * jnp.linalg.eigvalsh(lower, "L", symmetrize_input=False)[-1]

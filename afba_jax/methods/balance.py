@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from afba_jax.base.fusion import stored
 from afba_jax.base import tree
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions import Function
@@ -74,7 +75,7 @@ def rebalanced(geometry: Any, probe: Probe, anchor: Vector) -> Any:
     curved = geometry.smoothness * tree.weighted_norm(dx, geometry.curvatures) ** 2
     held_back = balance * geometry.norm * x_distance**2 > 1e-2 * curved
     balance = jnp.where((y_distance == 0) & held_back, balance / 4, balance)
-    return geometry._replace(balance=_above_rounding(balance, geometry, probe))
+    return geometry._replace(balance=stored(_above_rounding(balance, geometry, probe)))
 
 
 def distance_moved(move: Vector, point: Vector, metric: Scale = 1.0) -> Scalar:

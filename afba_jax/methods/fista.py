@@ -79,7 +79,7 @@ class SecantFISTA(FISTA):
         free = tree.apply(lambda dg, dx, gamma: jnp.where(dx == 0, 0, gamma * dg), dg, dx, gamma)
         secant = tree.safe_divide(tree.dot(free, dg), jnp.abs(tree.dot(dx, dg)), 1)
         least = jnp.maximum(state.share / 2, state.least_share)
-        share = jnp.clip(_MARGIN * tree.stop_gradient(secant), least, 1)
+        share = jnp.clip(_MARGIN * secant, least, 1)
         state = state.replace(last=here, share=share)
         return _advanced(problem, state, here[1], tree.multiply(1 / share, gamma))
 

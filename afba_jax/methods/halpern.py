@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from afba_jax.base.fusion import stored
 from afba_jax.base import tree
 from afba_jax.base.term import replace
 from afba_jax.base.tree import Flag, Scalar, Vector
@@ -87,7 +88,7 @@ class Halpern(Method):
         residual = residual_norm(probe, state.steps)
         inner = self.method.restart(problem, state.inner, probe, state.anchor)
         restarted = anchored(inner, residual_norm(probe, inner.steps))
-        due = _restart_is_due(state, residual, clock)
+        due = stored(_restart_is_due(state, residual, clock))
         return tree.where(due, restarted, replace(state, last_residual=residual))
 
     def conditions(self, problem: AbstractProblem, state: HalpernState) -> list[Condition]:

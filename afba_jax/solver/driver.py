@@ -8,6 +8,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
+from afba_jax.base.fusion import stored
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_inexact
 from afba_jax.base.closure import Closure
@@ -123,15 +124,10 @@ def advance(
             seen, state.geometry, steps, run.start_sizes, descent, limits.tolerance
         )
         finite = jnp.isfinite(jnp.sum(residuals) + tree.norm((seen.x, seen.y)))
-        status = jnp.select(
-            [
-                (run.status == Status.invalid.code) | (run.status == Status.nonfinite.code),
-                ~finite,
-                converged,
-            ],
-            [run.status, Status.nonfinite.code, Status.converged.code],
-            Status.max_steps.code,
-        )
+        status = jnp.where(converged, Status.converged.code, Status.max_steps.code)
+        status = jnp.where(finite, status, Status.nonfinite.code)
+        failed = (run.status == Status.invalid.code) | (run.status == Status.nonfinite.code)
+        status = jnp.where(failed, run.status, status)
 
         certificate = run.certificate
         if certificate is not None:
@@ -146,9 +142,9 @@ def advance(
 
         # A review off the schedule would make a continued run differ from an unbroken one.
         reviewed = method.review(problem, state, probe, clock + count)
-        state = tree.where(count == scheduled, reviewed, state)
+        state = tree.where(stored(count == scheduled), reviewed, state)
         # After an overflow, the last finite answer is the one worth keeping.
-        x, y = tree.where(finite | ~tested, (probe.x, probe.y), (run.x, run.y))
+        x, y = tree.where(stored(finite | ~tested), (probe.x, probe.y), (run.x, run.y))
         run = Run(
             state,
             run.clock + count,
@@ -190,7 +186,7 @@ def _next_test(clock: Count) -> Count:
     interval = jnp.zeros_like(clock)
     for start, length in _SCHEDULE:
         interval = jnp.where(clock >= start, length, interval)
-    return (clock // interval + 1) * interval
+    return (clock | (interval - 1)) + 1  # the intervals are powers of two
 
 
 def _tests_until(clock: Any) -> Any:

@@ -5,7 +5,6 @@ solvers return their last iterate, which on such systems can be far worse than a
 treat complex vectors as a complex space, in which the derivative of a prox is not linear.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,10 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
-from afba_jax.base.linear import tied
+from afba_jax.base.linear import LinearMap, tied
 from afba_jax.base.tree import Scalar, Vector
-
-Linear = Callable[[Vector], Vector]
 
 # By precision, the residual to aim for and the one to settle for after `_PATIENCE` fallback steps.
 # The latter is the root of the solve's default tolerance: at a degenerate solution, the solve's
@@ -39,15 +36,15 @@ class LinearSolve(eqx.Module):
     krylov_steps: int = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
 
-    def fixed_point(self, J: Linear, b: Vector, throw: bool) -> Vector:
+    def fixed_point(self, J: LinearMap, b: Vector, throw: bool) -> Vector:
         """A v with v = Jv + b, differentiable and transposable."""
 
-        def solve(matrix: Linear, b: Vector) -> Vector:
+        def solve(matrix: LinearMap, b: Vector) -> Vector:
             return self._solve(matrix, b, throw)
 
         return jax.lax.custom_linear_solve(lambda v: tree.subtract(v, J(v)), tied(b), solve, solve)
 
-    def _solve(self, matrix: Linear, b: Vector, throw: bool) -> Vector:
+    def _solve(self, matrix: LinearMap, b: Vector, throw: bool) -> Vector:
         # The peak, unlike the norm, cannot underflow for a tiny cotangent.
         peak = tree.largest(b)
         b = tree.divide(b, jnp.where(peak > 0, peak, 1))
@@ -64,7 +61,7 @@ class LinearSolve(eqx.Module):
         return tree.multiply(scale, v)
 
 
-def _bicgstab(matrix: Linear, b: Vector, target: Scalar, max_iterations: int) -> Vector:
+def _bicgstab(matrix: LinearMap, b: Vector, target: Scalar, max_iterations: int) -> Vector:
     """The iterate with the least residual, of van der Vorst's BiCGStab."""
     zero = tree.zeros_like(b)
     # A generic shadow vector avoids the breakdown that b meets on sparse or skew systems.
@@ -95,7 +92,7 @@ def _bicgstab(matrix: Linear, b: Vector, target: Scalar, max_iterations: int) ->
 
 
 def _halpern(
-    matrix: Linear, b: Vector, v: Vector, goals: tuple[Scalar, Scalar], max_steps: int
+    matrix: LinearMap, b: Vector, v: Vector, goals: tuple[Scalar, Scalar], max_steps: int
 ) -> tuple[Vector, Scalar]:
     """Anchored steps v ← Jv + b, restarted as the residual falls. Returns v and its residual."""
     target, acceptable = goals
