@@ -12,7 +12,7 @@ import numpy as np
 from bench import imaging, report
 from bench.cases import OURS, control, denoising, lassos
 from bench.peers import Failure, call, python
-from bench.worker import best_time, timed
+from bench.worker import best_time, load, timed
 
 BATCH = 256
 TARGET = 1e-4  # the gradient error at which libraries are compared
@@ -32,19 +32,32 @@ def tv_loss(**options):
     return loss, (np.float32(denoising.WEIGHT), noisy)
 
 
-def lasso_loss():
+def case_loss(name):
+    """‖x‖² for a case of `make bench`, as a loss of the data that differs from solve to solve."""
     import jax
 
     import afba_jax as afba
 
-    def loss(weight, A, batch):
-        return (jax.vmap(lambda b: afba.solve(lassos.problem(A, b, weight)).x)(batch) ** 2).sum()
+    case = load(name)
+    jax.config.update("jax_enable_x64", case.DTYPE is np.float64)
+    fixed = {key: value.astype(case.DTYPE) for key, value in case.generate().items()}
+    key = CASES[name]
+    data = fixed.pop(key)
 
-    d = lassos.generate(BATCH)
-    return loss, tuple(np.float32(a) for a in (lassos.WEIGHT, d["A"], d["b"]))
+    def solve(data, fixed):
+        return afba.solve(case.problem(**fixed, **{key: data})).x
+
+    solves = jax.vmap(solve, (0, None)) if case in (lassos, control) else solve
+    return lambda *arguments: (solves(*arguments) ** 2).sum(), (data, fixed)
 
 
-LOSSES = {"TV denoising, 256²": tv_loss, f"{BATCH} lassos": lasso_loss}
+CASES = {
+    "denoising": "noisy",
+    "deblurring": "blurred",
+    "lassos": "b",
+    "control": "b",
+    "fused_lasso": "b",
+}
 
 
 def compiled(fun, arguments):
@@ -56,7 +69,7 @@ def compiled(fun, arguments):
 def cost(label):
     import jax
 
-    loss, arguments = LOSSES[label]()
+    loss, arguments = case_loss(label)
     arguments, compiles, times = jax.device_put(arguments), [], []
     for fun in loss, jax.value_and_grad(loss):
         seconds, program = timed(compiled, fun, arguments)
@@ -172,9 +185,9 @@ RACE = ["Library", "Tolerance", "Time", "Worst gradient error", "Median"]
 PARTS = {  # the row's function, the title, the header and each row's environment
     "cost": (
         cost,
-        "Value and gradient in the weight, float32, default tolerances",
+        "Value and gradient in the data, default tolerances",
         ["Problem", "Solve", "With gradient", "Ratio", "Compile", "Compile with gradient"],
-        dict.fromkeys(LOSSES),
+        dict.fromkeys(CASES),
     ),
     "memory": (
         memory,

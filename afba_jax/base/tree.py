@@ -126,6 +126,11 @@ def norm(x: Vector) -> Scalar:
     return safe_sqrt(squared_norm(x))
 
 
+def longest(*vectors: Vector) -> Scalar:
+    """The largest of their norms."""
+    return functools.reduce(jnp.maximum, map(norm, vectors))
+
+
 def weighted_norm(x: Vector, weights: Scale) -> Scalar:
     """√(Σ weights · |x|²)."""
     return safe_sqrt(dot(x, multiply(weights, x)))

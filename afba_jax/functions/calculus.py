@@ -13,6 +13,12 @@ from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions.base import Function, nonnegative
 
 
+def off_zero(weight: Scale, y: Vector) -> Scale:
+    """`weight`, kept positive in the precision of y: a conjugate takes 0 as a limit."""
+    least = float(jnp.finfo(tree.real_dtype(y)).tiny) ** 0.3
+    return jax.tree.map(lambda weight: jnp.maximum(weight, least), weight)
+
+
 def _inherited(flag: str) -> Any:
     return property(lambda self: getattr(self.function, flag))
 
@@ -95,15 +101,11 @@ class Scaled(Similar):
         return self.function.prox(x, tree.multiply(self.factor, step))
 
     def conjugate_value(self, y: Vector) -> Scalar:
-        factor = self._positive_factor(y)
+        factor = off_zero(self.factor, y)
         return _times(factor, self.function.conjugate_value(tree.divide(y, factor)))
 
-    def _positive_factor(self, y: Vector) -> Scalar:
-        """The conjugate takes a factor of 0 as a limit."""
-        return jnp.maximum(self.factor, jnp.finfo(tree.real_dtype(y)).tiny ** 0.3)
-
     def conjugate_prox(self, y: Vector, step: Scale) -> Vector:
-        factor = self._positive_factor(y)
+        factor = off_zero(self.factor, y)
         inner = self.function.conjugate_prox(tree.divide(y, factor), tree.divide(step, factor))
         return tree.multiply(factor, inner)
 

@@ -10,7 +10,7 @@ from afba_jax.base import tree
 from afba_jax.base.spaces import Space, widest
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions.base import Function
-from afba_jax.functions.calculus import Similar, inner_product
+from afba_jax.functions.calculus import Similar, inner_product, off_zero
 from afba_jax.functions.penalties import L1, SquaredL2
 from afba_jax.functions.quadratics import Linear
 
@@ -106,9 +106,7 @@ class AddQuadratic(_Perturbed):
         return self.function.prox(self.term.conjugate_grad(y), tree.reciprocal(self.term.weight))
 
     def conjugate_value(self, y: Vector) -> Scalar:
-        least = float(jnp.finfo(tree.real_dtype(y)).tiny) ** 0.3  # a weight of 0 is a limit
-        weight = jax.tree.map(lambda weight: jnp.maximum(weight, least), self.term.weight)
-        curved = self.replace(term=self.term.replace(weight=weight))
+        curved = self.replace(term=self.term.replace(weight=off_zero(self.term.weight, y)))
         x = curved.conjugate_grad(y)
         return tree.dot(x, y) - curved(x)
 

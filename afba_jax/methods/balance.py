@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from afba_jax.base.fusion import stored
 from afba_jax.base import tree
+from afba_jax.base.fusion import stored
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions import Function
 from afba_jax.problems import AbstractProblem, Probe, Problem

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from afba_jax.base.fusion import stored
 from afba_jax.base import tree
+from afba_jax.base.fusion import stored
 from afba_jax.base.term import replace
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.methods.balance import rebalanced

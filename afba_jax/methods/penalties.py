@@ -49,10 +49,10 @@ def retuned(
     """
     (x0, y0, u0), u, (v, _, minus_Lx) = anchor, probe.stationarity[0], probe.feasibility
     dx, x_size, dual_residual = probe.x - x0, tree.norm(probe.x), tree.norm(probe.dual_residual)
-    dual_error = tree.safe_divide(dual_residual, _longest(*probe.stationarity))
+    dual_error = tree.safe_divide(dual_residual, tree.longest(*probe.stationarity))
 
     def block(rho: Scalar, y: Vector, y0: Vector, v: Vector, image: Vector, move: Vector) -> Scalar:
-        size = _longest(v, image, 1e-3 * geometry.norm * x_size)  # Lx may cancel to 0
+        size = tree.longest(v, image, 1e-3 * geometry.norm * x_size)  # Lx may cancel to 0
         ratio = tree.safe_divide(tree.norm(tree.add(v, image)), size * dual_error, 1)
         by_distance = _by_distance(rho, y, y0, image, move)
         by_residual = rebalance(rho, jnp.ones_like(rho), rho * jnp.clip(ratio, 1e-2, 1e2))
@@ -77,10 +77,6 @@ def _by_distance(rho: Scalar, y: Vector, y0: Vector, image: Vector, move: Vector
     x_distance, y_distance = distance_moved(move, image), distance_moved(tree.subtract(y, y0), y)
     rests = (y_distance == 0) & (x_distance > 0)
     return jnp.where(rests, rho / 4, rebalance(rho, x_distance, y_distance))
-
-
-def _longest(*vectors: Vector) -> Scalar:
-    return tree.largest([tree.norm(vector) for vector in vectors])
 
 
 def _squared_norms(geometry: Geometry) -> Scale:

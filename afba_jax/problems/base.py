@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_vector
+from afba_jax.base.fusion import stored
 from afba_jax.base.spaces import Space, space_of
 from afba_jax.base.term import Term
 from afba_jax.base.tree import Scalar, Scale, Vector
@@ -156,7 +157,7 @@ class AbstractProblem(Term):
         warm, (gamma1, gamma2) = self.near(x), steps
         primal_input = self.descend(x, self.couple_adjoint(y), gamma1, at)
         x_bar, u = resolved(warm.resolvent, primal_input, gamma1)
-        extrapolated = tree.apply(lambda x_bar, x: 2 * x_bar - x, x_bar, x)
+        extrapolated = stored(tree.apply(lambda x_bar, x: 2 * x_bar - x, x_bar, x))
         dual_input = self.ascend(y, self.couple(extrapolated), gamma2)
         y_bar, v = resolved(warm.dual_resolvent, dual_input, gamma2)
         return self.probe_at(x_bar, y_bar, u, v)

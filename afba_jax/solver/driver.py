@@ -8,10 +8,10 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
-from afba_jax.base.fusion import stored
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_inexact
 from afba_jax.base.closure import Closure
+from afba_jax.base.fusion import stored
 from afba_jax.base.tree import Vector
 from afba_jax.methods import Condition, Count, Method
 from afba_jax.problems import AbstractProblem

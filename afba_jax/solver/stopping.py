@@ -47,8 +47,7 @@ def is_converged(
     `at_start` is `uncancelled_sizes` of the start, and `descent` is `infeasibility.descent`.
     """
     rtol, atol = tolerance
-    conditions = probe.feasibility, probe.stationarity
-    sizes = jnp.stack([jnp.max(jnp.stack([tree.norm(t) for t in terms])) for terms in conditions])
+    sizes = jnp.stack([tree.longest(*probe.feasibility), tree.longest(*probe.stationarity)])
     uncancelled = uncancelled_sizes(probe.x, probe.y, geometry)
     rounding = jnp.minimum(rtol, 4 * jnp.finfo(rtol.dtype).eps)
     floor = jnp.maximum(_CANCELLATION * rtol, rounding)

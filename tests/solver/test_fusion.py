@@ -1,0 +1,40 @@
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import afba_jax as afba
+from afba_jax import functions as fn
+from afba_jax import operators as op
+from afba_jax.base.fusion import stored
+
+
+@pytest.mark.parametrize("dtype", [bool, np.float32, np.float64, np.complex64])
+def test_stored_changes_no_value(dtype):
+    x = np.array([[0, -1.1, 3e30], [1e-30, 0.7, 2]])
+    x = (x + 1j * x[::-1] if dtype is np.complex64 else x).astype(dtype)
+    for store in stored, jax.jit(stored), jax.jit(jax.vmap(stored, 1, 1)):
+        np.testing.assert_array_equal(store(jnp.asarray(x)), x, strict=True)
+
+
+def test_stored_has_the_derivatives_of_the_identity():
+    x = jnp.array([1.0, -2.0])
+    hessian = jax.jit(jax.hessian(lambda x: jnp.sum(stored(x) ** 3)))(x)
+    np.testing.assert_array_equal(hessian, np.diag(6 * x))
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="reads the CPU's compiled program")
+@pytest.mark.parametrize("method", [None, afba.ChambollePock()], ids=["default", "plain"])
+def test_a_denoising_step_copies_no_image(method):
+    def denoise(noisy):
+        f, L = fn.SquaredL2(center=noisy), op.Gradient(noisy.shape)
+        return afba.solve(afba.Problem(f=f, g=fn.L21(0.1), L=L), method, throw=False).x
+
+    program = jax.jit(denoise).lower(np.zeros((96, 96), np.float32)).compile().as_text()
+    blocks = {block.split()[0]: block for block in program.split("\n\n") if block.strip()}
+    bodies = [blocks[name] for name in re.findall(r"body=(%[\w.-]+)", program)]
+    innermost = [body for body in bodies if not re.search(r" (while|call)\(", body)]
+    steps = [body for body in innermost if "while/body/while/body" in body]
+    assert steps and not any(re.search(r"\[96,96\]\S* copy\(", step) for step in steps)
