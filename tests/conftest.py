@@ -12,12 +12,12 @@ def rng():
 
 @pytest.fixture
 def compilations():
-    """A list that grows with each program that XLA compiles."""
+    """A list that grows by the name of each program that XLA compiles."""
     events = []
 
-    def listen(event, duration, **_):
+    def listen(event, duration, fun_name=None, **_):
         if event.endswith("backend_compile_duration"):
-            events.append(event)
+            events.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events

@@ -1,4 +1,7 @@
-"""Every docstring example and every Python block of the manual runs."""
+"""Every docstring example and every Python block of the manual runs.
+
+The README's blocks run from the wheel, in `test_package.py`.
+"""
 
 import doctest
 import importlib
@@ -14,11 +17,7 @@ import afba_jax as afba
 
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted(p for p in (ROOT / "afba_jax").rglob("*.py") if ">>>" in p.read_text("utf-8"))
-PAGES = [
-    p
-    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in p.read_text("utf-8")
-]
+PAGES = sorted(p for p in ROOT.glob("docs/*.md") if "```python" in p.read_text("utf-8"))
 NAMES = {"afba": afba, "fn": afba.functions, "op": afba.operators, "jax": jax, "jnp": jnp, "np": np}
 
 
@@ -31,6 +30,6 @@ def test_docstrings(path):
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
 def test_pages(path):
-    names = {} if path.name == "README.md" else dict(NAMES)
+    names = dict(NAMES)
     for block in re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.DOTALL):
         exec(block, names)

@@ -33,9 +33,9 @@ def test_the_wheel_runs_the_readme_example(tmp_path):
     assert [path.name for path in site.iterdir() if path.suffix != ".dist-info"] == ["afba_jax"]
     assert (site / "afba_jax" / "py.typed").exists()
 
-    example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[0]
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
     check = f"assert sys.modules['afba_jax'].__file__.startswith({str(site)!r})"
-    result = run(example + check, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(site)})
+    result = run("".join(blocks) + check, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(site)})
     assert result.returncode == 0, result.stderr
     assert "converged" in result.stdout
 

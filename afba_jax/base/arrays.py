@@ -100,6 +100,11 @@ def is_eager(tree: Any) -> bool:
     return is_concrete(tree) and type(find_top_trace(())).__name__ == "EvalTrace"
 
 
+def runs_now(tree: Any) -> bool:
+    """Whether work on `tree` is done at once, as it also is for a constant under a bare `grad`."""
+    return is_eager(tree) or (is_concrete(tree) and is_concrete(jnp.negative(np.int32(0))))
+
+
 def precision_of(tree: Any) -> np.dtype:
     """The widest real floating type among the data, or JAX's default if none is explicit."""
     widths = [

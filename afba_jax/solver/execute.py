@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from afba_jax.base.arrays import is_concrete, is_eager
+from afba_jax.base.arrays import is_concrete, runs_now
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Vector
 from afba_jax.methods import Condition, Method, adapt
@@ -39,7 +39,7 @@ class Task(NamedTuple):
 
 def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
     """Run `task` to its end. Outside a trace, pause a few times a second for Ctrl-C."""
-    plain_until = plain_steps((task.problem, task.x0, task.y0)) if is_eager(task) else 0
+    plain_until = plain_steps((task.problem, task.x0, task.y0)) if runs_now(task) else 0
     problem, method, run, conditions = compiled(_begin, plain_until > 0)(
         task.problem, task.method, task.x0, task.y0, history=task.history, fresh=task.resume is None
     )

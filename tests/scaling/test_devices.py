@@ -37,7 +37,7 @@ def batch(weight, B):
 CASES = {"image": (image, [IMAGE]), "rows": (rows, [A, B[0]]), "batch": (batch, [B])}
 
 
-def check(case, axis_type):
+def check(case):
     solve, data = CASES[case]
 
     def loss(weight, *data):
@@ -45,29 +45,30 @@ def check(case, axis_type):
         return jnp.sum(x**2), x
 
     both = jax.jit(jax.grad(loss, (0, 1), has_aux=True))
-    mesh = jax.make_mesh((4,), ("i",), (getattr(AxisType, axis_type),))
-    by_rows = NamedSharding(mesh, PartitionSpec("i"))
-    sharded = jax.device_put(data, by_rows)
-    program = both.lower(0.1, *sharded).compile()
-    found, expected = program(0.1, *sharded), both(0.1, *data)
-    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-4)
+    expected = both(0.1, *data)
+    for axis_type in AxisType.Auto, AxisType.Explicit:
+        by_rows = NamedSharding(jax.make_mesh((4,), ("i",), (axis_type,)), PartitionSpec("i"))
+        sharded = jax.device_put(data, by_rows)
+        program = both.lower(0.1, *sharded).compile()
+        found = program(0.1, *sharded)
+        for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-4, err_msg=str(axis_type))
 
-    for x in found[1], solve(0.1, *sharded):
-        assert x.is_fully_replicated if case == "rows" else x.sharding.is_equivalent_to(by_rows, 2)
-    text = program.as_text()
-    assert not re.search(r"all-gather|all-to-all", text)
-    halos = [int(n) for n in re.findall(r"\[(\d+),\d+\]\S* collective-permute", text)]
-    assert bool(halos) == (case == "image") and max(halos, default=0) < 4
+        for x in found[1], solve(0.1, *sharded):
+            kept = x.sharding.is_equivalent_to(by_rows, x.ndim)
+            assert x.is_fully_replicated if case == "rows" else kept, axis_type
+        text = program.as_text()
+        assert not re.search(r"all-gather|all-to-all", text), axis_type
+        halos = [int(n) for n in re.findall(r"\[(\d+),\d+\]\S* collective-permute", text)]
+        assert bool(halos) == (case == "image") and max(halos, default=0) < 4, axis_type
 
 
-@pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
 @pytest.mark.parametrize("case", CASES)
-def test_sharded_data_gives_the_same_answer_without_a_gather(case, axis_type):
-    subprocess.run([sys.executable, __file__, case, axis_type], check=True, timeout=600)
+def test_sharded_data_gives_the_same_answer_without_a_gather(case):
+    subprocess.run([sys.executable, __file__, case], check=True, timeout=600)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)
-    check(*sys.argv[1:])
+    check(sys.argv[1])

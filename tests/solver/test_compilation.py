@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
@@ -23,3 +25,14 @@ def test_a_long_solve_goes_on_in_the_optimised_program(monkeypatch):
     solution = afba.solve(problem)
     assert solution.steps > 100
     np.testing.assert_allclose(solution.objective, models.optimum(objective), rtol=1e-5)
+
+
+def test_a_bare_grad_reuses_the_compiled_solve(compilations):
+    def solution(weight):
+        return afba.solve(afba.Problem(f=fn.L1(weight), h=fn.SquaredL2(center=np.full(13, 3.0))))
+
+    solution(jnp.asarray(1.0))
+    assert "jit(_advance)" in compilations
+    compilations.clear()
+    np.testing.assert_allclose(jax.grad(lambda w: solution(w).x.sum())(jnp.asarray(1.0)), -13)
+    assert "jit(_advance)" not in compilations
