@@ -19,6 +19,8 @@ def stored(x: Vector) -> Vector:
 
 
 def _divided_by_one(x: Array) -> Array:
+    if jnp.iscomplexobj(x):  # a complex division is too long for LLVM to see through
+        return jax.lax.complex(_divided_by_one(x.real), _divided_by_one(x.imag))
     # XLA never repeats a division. The barrier hides the 1 until only LLVM is left to remove it.
     number = x.astype(jnp.float32) if x.dtype == bool else x
     return (number / jax.lax.optimization_barrier(jnp.ones_like(number))).astype(x.dtype)

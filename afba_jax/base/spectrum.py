@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
+from afba_jax.base.fusion import stored
 from afba_jax.base.spaces import Space
 from afba_jax.base.tree import Scalar, Vector
 
@@ -34,7 +35,7 @@ def eigenvalue_estimate(product: Callable[[Vector], Vector], space: Space) -> Sc
     def lanczos(carry: Any, _: None) -> tuple[Any, Array]:
         previous, direction, unit = carry
         coupling = tree.norm(direction)
-        current = tree.multiply(tree.safe_divide(1, coupling), direction)
+        current = stored(tree.multiply(tree.safe_divide(1, coupling), direction))
         image = jax.lax.stop_gradient(product(current))
         # Work in units of the first image, whose squares might overflow in float32.
         unit = jax.lax.cond(unit == 0, lambda: tree.largest(image), lambda: unit)

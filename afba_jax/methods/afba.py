@@ -143,6 +143,7 @@ class AFBA(Anchorable):
         # `memory` is Lx if μ = 0 and L*y if μ = 1. Its rounding errors shrink by |1 − α| a step.
         adjoint_y = state.memory if form == "μ=1" else adjoint(y)
         x_bar = problem.resolvent(problem.descend(x, adjoint_y, gamma1), gamma1)
+        x_bar = x_bar if form == "θ=2" else stored(x_bar)
         dx = tree.subtract(x_bar, x)
         if form == "θ=2":
             # x̃ is read back from the reflection, so that x can be overwritten without a copy.

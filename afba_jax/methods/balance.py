@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from afba_jax.base import tree
 from afba_jax.base.fusion import stored
 from afba_jax.base.tree import Scalar, Scale, Vector
-from afba_jax.functions import Function
+from afba_jax.functions import Function, LeastSquares
 from afba_jax.problems import AbstractProblem, Probe, Problem
 
 # Stand-ins for infinity whose squares, summed over many entries, still fit in float32.
@@ -38,20 +38,25 @@ def initial_balance(
     if not isinstance(problem, Problem):
         return _first_positive(warm, 1.0)
 
+    if problem.g is None and isinstance(problem.h, LeastSquares):
+        # Here ω only sets the step of an entry that h ignores, which may as well be the shortest.
+        return _first_positive(smoothness * tree.largest(curvatures), 1.0)
+
     f, g = problem.f, problem.total_g
+    x_noise, y_noise = stored((tree.noise_like(x), tree.noise_like(y)))
     inverse_rows = tree.reciprocal(rows)
     origin = tree.zeros_like(x)
     gradient = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), problem.forward(origin))
     newton = tree.apply(lambda a, d: tree.safe_divide(a, smoothness * d), gradient, curvatures)
-    f_minimum, f_bounds = _landmarks(f, x, columns)
-    _, g_bounds = _landmarks(g, y, inverse_rows)
+    f_minimum, f_bounds = _landmarks(f, x_noise, columns)
+    _, g_bounds = _landmarks(g, y_noise, inverse_rows)
     # Bounds on x are often slack, so they count only if nothing else does.
     reach = jnp.stack([x_size, f_minimum, g_bounds / norm, tree.weighted_norm(newton, columns)])
     x_size = _first_positive(jnp.max(reach), f_bounds, 1.0)
 
     h_slope = tree.weighted_norm(gradient, tree.reciprocal(columns)) / norm
-    f_slope = _slope(f, x, columns, x_size) / norm
-    g_slope = _slope(g, y, inverse_rows, norm * x_size)
+    f_slope = _slope(f, x_noise, columns, x_size) / norm
+    g_slope = _slope(g, y_noise, inverse_rows, norm * x_size)
     # A finite g bounds y by its own slope; a constraint must balance the other terms.
     y_size = _first_positive(g_slope, jnp.maximum(h_slope, f_slope))
     return _first_positive(warm, y_size / x_size, smoothness / norm, 1.0)
@@ -105,13 +110,13 @@ def _above_rounding(balance: Scalar, geometry: Any, probe: Probe) -> Scalar:
     return balance if probe.y is None else jnp.clip(balance, least, most)
 
 
-def _landmarks(function: Function | None, like: Vector, metric: Scale) -> tuple[Any, Any]:
+def _landmarks(function: Function | None, noise: Vector, metric: Scale) -> tuple[Any, Any]:
     """The sizes of the minimiser nearest the origin, and of the finite bounds around it."""
     if function is None:
         return 0.0, 0.0
     if function.is_quadratic and not function.is_separable:
         # An ill-posed fit has its minimiser absurdly far out. Take the best along the gradient.
-        gradient, hessian = jax.linearize(function.grad, tree.zeros_like(like))
+        gradient, hessian = jax.linearize(function.grad, tree.zeros_like(noise))
         unit = tree.multiply(tree.safe_divide(1, tree.norm(gradient)), gradient)
         curvature = tree.dot(unit, hessian(unit))
         reach = tree.safe_divide(tree.weighted_norm(gradient, metric), curvature)
@@ -125,24 +130,23 @@ def _landmarks(function: Function | None, like: Vector, metric: Scale) -> tuple[
             tree.largest(held) > 1e2 * _FAR / _LONG_STEP, tree.weighted_norm(held, metric), 0
         )
 
-    signs = jax.tree.map(lambda a: jnp.sign(a.real).astype(a.dtype), tree.noise_like(like))
-    distances = jnp.array([0, _FAR], tree.real_dtype(like))
+    signs = jax.tree.map(lambda a: jnp.sign(a.real).astype(a.dtype), noise)
+    distances = jnp.array([0, _FAR], tree.real_dtype(noise))
     minimum, bounds = jax.lax.map(lambda distance: size(tree.multiply(distance, signs)), distances)
     return minimum, jnp.maximum(minimum, bounds)
 
 
-def _slope(function: Function | None, like: Vector, metric: Scale, distance: Scalar) -> Any:
+def _slope(function: Function | None, noise: Vector, metric: Scale, distance: Scalar) -> Any:
     """The rise of `function` per unit distance, from the origin to a random point in its domain."""
     if function is None:
         return 0.0
-    noise = tree.noise_like(like)
     direction = tree.divide(noise, jax.tree.map(jnp.sqrt, metric))
     direction = tree.multiply(tree.safe_divide(distance, tree.norm(noise)), direction)
 
     def value(fraction: Scalar) -> Scalar:
         return function(function.prox(tree.multiply(fraction, direction), 1 / _LONG_STEP))
 
-    near, far = jax.lax.map(value, jnp.array([0, 1], tree.real_dtype(like)))
+    near, far = jax.lax.map(value, jnp.array([0, 1], tree.real_dtype(noise)))
     return jnp.nan_to_num(jnp.abs(far - near) / distance, nan=0, posinf=0)
 
 

@@ -110,11 +110,13 @@ def _step(problem: Any, state: FourierState, data: Array) -> FourierState:
     move = force * (-1 / (gram + metric))
     # The first move, at α = 1, can be huge. Overshooting it would set off an oscillation.
     is_first = alpha == 1
+    reach = jnp.where(is_first, alpha, 2)
+    extrapolated = spectrum + reach * move
     return state.replace(
-        x=fourier.inverse(spectrum + jnp.where(is_first, alpha, 2) * move),
+        x=fourier.inverse(extrapolated),
         y=y,
         u=u,
-        memory=spectrum + alpha * move,
+        memory=spectrum + alpha / reach * (extrapolated - spectrum),  # read back: no copy
         steps=steps,
         alpha=jnp.where(is_first, _OPENING_RELAXATION, alpha),
         age=state.age + 1,

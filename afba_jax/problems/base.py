@@ -182,7 +182,7 @@ def resolved(resolvent: Callable[..., Vector], point: Vector, step: Scale) -> tu
     That comes from `point` as rounded, so a step too small to move the iterate cannot pass for a
     zero residual.
     """
-    landed = resolvent(point, step)
+    landed = stored(resolvent(point, step))
     return landed, tree.divide(tree.subtract(point, landed), step)
 
 

@@ -26,7 +26,7 @@ _FEWEST_STEPS = 2**12
 
 
 def plain_steps(data: Any) -> int:
-    """How many steps of a solve on `data`, outside `jit` and `vmap`, to run without optimisation."""
+    """How many steps of a solve on concrete `data` to run without optimisation."""
     nodes = jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, Sparse))
     sparse = sum(node.values.size + sum(node.shape) for node in nodes if isinstance(node, Sparse))
     dense = [node.size for node in nodes if isinstance(node, _ARRAYS)]
