@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test notebooks lint docs bench
 
 demo: .venv/demo.installed
 	$(BIN)/python notebooks/quickstart.py $(if $(IMAGE),"$$IMAGE")
 
 test: .venv/test.installed
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q
+	$(PYTEST) -m "not notebook"
+
+notebooks: .venv/test.installed
+	$(PYTEST) -m notebook
 
 lint: .venv/test.installed .venv/lint.installed
 	$(BIN)/ruff check .

@@ -18,6 +18,7 @@ def code_cells(path):
     return [cell for cell in cells if cell["cell_type"] == "code"]
 
 
+@pytest.mark.notebook
 def test_runs(path, tmp_path):
     script = tmp_path / "notebook.py"
     script.write_text("\n\n".join("".join(cell["source"]) for cell in code_cells(path)), "utf-8")
