@@ -85,9 +85,9 @@ class Proximable(_Given):
         return _real_scalar(self.dual(y), "conjugate")
 
     def _prox(self, x: Vector, step: Scale) -> Vector:
-        result = self.proximal(x, step)
+        result = jax.tree.map(jnp.asarray, self.proximal(x, step))
         require_same_shapes(result, x, "The result of `prox`")
-        return result
+        return jax.tree.map(lambda p, x: p.astype(jnp.result_type(p, x)), result, x)
 
     def bind(self, space: Space) -> Function:
         step = jax.ShapeDtypeStruct((), tree.real_dtype(space))

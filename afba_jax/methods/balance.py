@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from afba_jax.base import tree
 from afba_jax.base.fusion import stored
 from afba_jax.base.tree import Scalar, Scale, Vector
-from afba_jax.functions import Function, LeastSquares
+from afba_jax.functions import Function
 from afba_jax.problems import AbstractProblem, Probe, Problem
 
 # Stand-ins for infinity whose squares, summed over many entries, still fit in float32.
@@ -37,10 +37,6 @@ def initial_balance(
     warm = tree.safe_divide(y_size, x_size)
     if not isinstance(problem, Problem):
         return _first_positive(warm, 1.0)
-
-    if problem.g is None and isinstance(problem.h, LeastSquares):
-        # Here ω only sets the step of an entry that h ignores, which may as well be the shortest.
-        return _first_positive(smoothness * tree.largest(curvatures), 1.0)
 
     f, g = problem.f, problem.total_g
     x_noise, y_noise = stored((tree.noise_like(x), tree.noise_like(y)))

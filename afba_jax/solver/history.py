@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from afba_jax.base.arrays import is_concrete
+
 # The first tests get a slot each. After that each doubling of their number gets a fixed share.
 _DENSE_SLOTS, _SLOTS_PER_DOUBLING, _DOUBLINGS = 128, 20, 19
 _SLOTS = _DENSE_SLOTS + _SLOTS_PER_DOUBLING * _DOUBLINGS
@@ -34,6 +36,15 @@ class History(NamedTuple):
             )
         used = np.asarray(self.steps) >= 0
         return jax.tree.map(lambda column: np.asarray(column)[used], self)
+
+    def __str__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.steps) != 1:
+            return repr(self)
+        rows = [
+            "{:>8} {:>15.8g} {:>16.2e} {:>14.2e}".format(*row)
+            for row in zip(*self.trimmed(), strict=True)
+        ]
+        return "\n".join(["    step       objective  primal residual  dual residual", *rows])
 
 
 def empty(dtype: Any) -> History:

@@ -58,7 +58,8 @@ def is_converged(
     met = residuals(probe) <= jnp.maximum(allowed, rounding * jnp.maximum(uncancelled, noise))
     # Where x or y tends to 0 and takes all terms of a condition along, nothing is left to be
     # relative to. They end up as noise, or as the rounding of the start.
-    negligible = 32 * floor * noise + rounding**2 * at_start
+    quiet = jnp.maximum(32 * _CANCELLATION * rtol, 4 * rounding)
+    negligible = quiet * noise + rounding**2 * at_start
     vanished = jnp.maximum(sizes, _CANCELLATION * uncancelled) <= negligible
     converged = jnp.all(met | vanished)
     if descent is None:

@@ -93,6 +93,28 @@ def test_large_numbers_in_float32():
     assert solution.objective == pytest.approx(2.5e12, rel=1e-4)
 
 
+def test_a_large_offset_in_float32_does_not_pass_for_noise():
+    def denoised(offset):
+        noisy = (models.noisy_photograph(16) + offset).astype(np.float32)
+        f, L = fn.SquaredL2(center=noisy), op.Gradient(noisy.shape)
+        return afba.solve(afba.Problem(f=f, g=fn.L21(0.1), L=L)).x - offset
+
+    np.testing.assert_allclose(denoised(1e4), denoised(0), atol=0.03)  # 30 rounding units
+
+
+def test_an_entry_that_h_ignores_still_moves():
+    A, b, _ = (a.astype(np.float32) for a in models.regression(30, 10))
+    A[:, 0], A[:, 1] = 0, 1000 * A[:, 1]
+    lasso = afba.Problem(f=fn.L1(0.5), h=fn.LeastSquares(A, b))
+    assert afba.solve(lasso, x0=np.ones(10, np.float32)).x[0] == 0
+
+
+def test_a_prox_may_return_integers():
+    origin = fn.Proximable(lambda x: 0.0, lambda x, step: jnp.zeros(x.shape, int))
+    solution = afba.solve(afba.Problem(f=origin, h=fn.SquaredL2(center=[1.0, 2.0])))
+    np.testing.assert_array_equal(solution.x, np.zeros(2), strict=True)
+
+
 @pytest.mark.parametrize("L", [np.zeros((0, 2)), np.zeros((3, 2))])
 def test_empty_operator_drops_its_term(L):
     solution = afba.solve(afba.Problem(f=fn.L1(), h=fn.SquaredL2(center=[3, 0]), g=fn.L1(), L=L))

@@ -105,6 +105,8 @@ def test_history_and_progress(capsys):
     assert history.steps[0] == 0 and history.steps[-1] == solution.steps
     assert np.all(np.diff(history.steps) > 0)
     assert history.objective[-1] == pytest.approx(solution.objective)
+    table = np.loadtxt(str(solution.history).splitlines(), skiprows=1)
+    np.testing.assert_allclose(table.T, history, rtol=1e-2)
     assert f"{solution.steps} steps" in capsys.readouterr().err
 
 
