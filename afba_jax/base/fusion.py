@@ -10,6 +10,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from afba_jax.base import tree
 from afba_jax.base.tree import Vector
 
 
@@ -18,12 +19,20 @@ def stored(x: Vector) -> Vector:
     return jax.tree.map(_stored.bind, x)
 
 
+def overwritten(old: Vector, new: Vector) -> tuple[Vector, Vector]:
+    """`new` up to rounding, in a form that takes the place of `old` uncopied; and new − old."""
+    change = stored(tree.subtract(new, old))
+    return stored(tree.add(old, change)), change
+
+
 def _divided_by_one(x: Array) -> Array:
     if jnp.iscomplexobj(x):  # a complex division is too long for LLVM to see through
         return jax.lax.complex(_divided_by_one(x.real), _divided_by_one(x.imag))
-    # XLA never repeats a division. The barrier hides the 1 until only LLVM is left to remove it.
     number = x.astype(jnp.float32) if x.dtype == bool else x
-    return (number / jax.lax.optimization_barrier(jnp.ones_like(number))).astype(x.dtype)
+    # XLA never repeats a division. The barrier hides the 1 until only LLVM is left to remove it,
+    # and ties it to x, or it would move out of the loop as a whole array.
+    number, one = jax.lax.optimization_barrier((number, jnp.ones_like(number)))
+    return (number / one).astype(x.dtype)
 
 
 _stored = Primitive("stored")

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from afba_jax.base import tree
+from afba_jax.base.fusion import overwritten
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.methods.base import Count, Method, State
 from afba_jax.methods.geometry import Geometry, measure
@@ -47,7 +48,7 @@ class FISTA(Method):
 
 class SecantState(FISTAState):
     last: tuple[Vector, Vector]
-    """The previous extrapolated point and its gradient."""
+    """The last move of x, and the gradient before it."""
     share: Scalar
     """The curvature in use, over β_h."""
     least_share: Scalar
@@ -67,21 +68,23 @@ class SecantFISTA(FISTA):
         plain = super().start(problem, x, y, geometry)
         return SecantState(
             **vars(plain),
-            last=(x, tree.zeros_like(x)),
+            last=tree.zeros_like((x, x)),
             share=plain.t,
             least_share=plain.t * _LEAST_SHARE,
             record=plain.t * jnp.inf,
         )
 
     def step(self, problem: Problem, state: Any) -> SecantState:
-        here, gamma = (state.x, problem.forward(state.x)), state.steps.primal
-        dx, dg = tree.stop_gradient(tree.subtract(here, state.last))
+        (dx, gradient), gamma = state.last, state.steps.primal
+        gradient, dg = overwritten(gradient, problem.forward(state.x))
+        dx, dg = tree.stop_gradient((dx, dg))
         free = tree.apply(lambda dg, dx, gamma: jnp.where(dx == 0, 0, gamma * dg), dg, dx, gamma)
         secant = tree.safe_divide(tree.dot(free, dg), jnp.abs(tree.dot(dx, dg)), 1)
         least = jnp.maximum(state.share / 2, state.least_share)
         share = jnp.clip(_MARGIN * secant, least, 1)
-        state = state.replace(last=here, share=share)
-        return _advanced(problem, state, here[1], tree.multiply(1 / share, gamma))
+        moved = _advanced(problem, state, gradient, tree.multiply(1 / share, gamma))
+        x, move = overwritten(state.x, moved.x)
+        return moved.replace(x=x, last=(move, gradient), share=share)
 
     def review(self, problem: Problem, state: SecantState, probe: Probe, clock: Count) -> Any:
         residual, due = residual_norm(probe, state.steps), clock & (clock - 1) == 0
@@ -97,9 +100,9 @@ class SecantFISTA(FISTA):
 def _advanced(problem: Problem, state: Any, gradient: Vector, gamma: Scale) -> Any:
     x = state.x
     x_bar = problem.resolvent(tree.subtract(x, tree.multiply(gamma, gradient)), gamma)
-    velocity = tree.subtract(x_bar, state.memory)
-    opposed = tree.dot(tree.divide(tree.subtract(x, x_bar), state.steps.primal), velocity) > 0
+    memory, velocity = overwritten(state.memory, x_bar)
+    opposed = tree.dot(tree.divide(tree.subtract(x, memory), state.steps.primal), velocity) > 0
     t = jnp.where(opposed, 1, state.t)
     t_next = (1 + jnp.sqrt(1 + 4 * t**2)) / 2
     x = tree.add_scaled(x_bar, (t - 1) / t_next, velocity)
-    return state.replace(x=x, memory=x_bar, t=t_next)
+    return state.replace(x=x, memory=memory, t=t_next)

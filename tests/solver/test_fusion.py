@@ -25,14 +25,26 @@ def test_stored_has_the_derivatives_of_the_identity():
     np.testing.assert_array_equal(hessian, np.diag(6 * x))
 
 
-@pytest.mark.skipif(jax.default_backend() != "cpu", reason="reads the CPU's compiled program")
-@pytest.mark.parametrize("method", [None, afba.ChambollePock()], ids=["default", "plain"])
-def test_a_denoising_step_copies_no_image(method):
-    def denoise(noisy):
-        f, L = fn.SquaredL2(center=noisy), op.Gradient(noisy.shape)
-        return afba.solve(afba.Problem(f=f, g=fn.L21(0.1), L=L), method, throw=False).x
+def denoise(noisy, method=None):
+    f, L = fn.SquaredL2(center=noisy), op.Gradient(noisy.shape)
+    return afba.solve(afba.Problem(f=f, g=fn.L21(0.1), L=L), method, throw=False).x
 
-    program = jax.jit(denoise).lower(np.zeros((96, 96), np.float32)).compile().as_text()
+
+def denoise_plainly(noisy):
+    return denoise(noisy, afba.ChambollePock())
+
+
+def lassos(A):
+    def lasso(b):
+        return afba.solve(afba.Problem(f=fn.L1(), h=fn.LeastSquares(A, b)), throw=False).x
+
+    return jax.vmap(lasso)(A)
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="reads the CPU's compiled program")
+@pytest.mark.parametrize("solve", [denoise, denoise_plainly, lassos])
+def test_a_step_copies_no_iterate(solve):
+    program = jax.jit(solve).lower(np.zeros((96, 96), np.float32)).compile().as_text()
     blocks = {block.split()[0]: block for block in program.split("\n\n") if block.strip()}
     bodies = [blocks[name] for name in re.findall(r"body=(%[\w.-]+)", program)]
     innermost = [body for body in bodies if not re.search(r" (while|call)\(", body)]
