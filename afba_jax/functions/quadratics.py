@@ -16,7 +16,7 @@ from afba_jax.functions.calculus import inner_product
 from afba_jax.functions.definiteness import require_semidefinite
 from afba_jax.functions.null_space import null_direction
 from afba_jax.functions.sets import Point
-from afba_jax.operators import Operator, as_operator
+from afba_jax.operators import Matrix, Operator, Sparse, as_operator
 
 
 class Linear(Entrywise):
@@ -191,17 +191,25 @@ class LeastSquares(_Curved):
         A = self.A.prepare()
         return self.replace(A=A, adjoint_b=A.adjoint(self.b))
 
+    def _misfit(self, x: Vector) -> Vector:
+        return tree.subtract(self.A(x), self.b)
+
     def _value(self, x: Vector) -> Scalar:
-        return tree.squared_norm(tree.subtract(self.A(x), self.b)) / 2
+        return tree.squared_norm(self._misfit(x)) / 2
 
     def _grad(self, x: Vector) -> Vector:
         if self.A.has_fast_gram and self.adjoint_b is not None:
             return tree.subtract(self.A.gram(x), self.adjoint_b)
-        return self.A.adjoint(tree.subtract(self.A(x), self.b))
+        return self.A.adjoint(self._misfit(x))
 
     def _prox(self, x: Vector, step: Scale) -> Vector:
-        adjoint_b = self.A.adjoint(self.b) if self.adjoint_b is None else self.adjoint_b
-        return self.A.solve_shifted_gram(tree.add_scaled(x, step, adjoint_b), step, self._start(x))
+        A, start = self.A, self._start(x)
+        if isinstance(A, Matrix | Sparse) and tree.size(self.b) < tree.size(x):
+            # step · A*b would round into the null space of A, where nothing damps it.
+            misfit = A.factorised().H.solve_shifted_gram(self._misfit(x), step, self._misfit(start))
+            return tree.add_scaled(x, -step, A.adjoint(misfit))
+        adjoint_b = A.adjoint(self.b) if self.adjoint_b is None else self.adjoint_b
+        return A.solve_shifted_gram(tree.add_scaled(x, step, adjoint_b), step, start)
 
     def smoothness(self) -> Scalar:
         return self.A.norm() ** 2

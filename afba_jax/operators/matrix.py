@@ -35,7 +35,7 @@ class Matrix(Operator):
     matrix: Inexact[Array, "m n"]
     columns: tuple[int, ...] = eqx.field(static=True)
     spectrum: Any
-    """After `factorised`: the squared singular values and right singular vectors."""
+    """After `factorised`: the squared singular values, the right vectors, and the left if wide."""
 
     def __init__(self, matrix: Any, columns: int | None = None, *, name: str = "matrix"):
         self.matrix = as_array(matrix, name)
@@ -66,23 +66,34 @@ class Matrix(Operator):
             return _schatten_bound(jax.lax.stop_gradient(self.matrix))
         return jnp.minimum(super().norm(), holder_bound(self))
 
-    def factorised(self) -> Operator:
-        if not 0 < min(self.matrix.shape) <= _LARGEST_FACTORISED:
+    def factorised(self) -> "Matrix":
+        if self.spectrum or not 0 < min(self.matrix.shape) <= _LARGEST_FACTORISED:
             return self
-        _, values, vectors = jnp.linalg.svd(jax.lax.stop_gradient(self.matrix), full_matrices=False)
-        return self.replace(spectrum=(values**2, Matrix(vectors, *self.columns)))
+        U, values, VH = jnp.linalg.svd(jax.lax.stop_gradient(self.matrix), full_matrices=False)
+        left = Matrix(jnp.conj(U).T, *self.columns) if self._is_wide else None
+        return self.replace(spectrum=(values**2, Matrix(VH, *self.columns), left))
+
+    @property
+    def _is_wide(self) -> bool:
+        return self.matrix.shape[0] < self.matrix.shape[1]
+
+    @property
+    def H(self) -> Operator:
+        if self.spectrum is None or not self._is_wide:
+            return super().H
+        squares, right, left = self.spectrum
+        return self.replace(matrix=jnp.conj(self.matrix).T, spectrum=(squares, left, right))
 
     def _solve_shifted_gram(self, rhs: Array, step: Scalar, guess: Vector) -> Array:
-        spectrum = self.spectrum or getattr(self.factorised(), "spectrum", None)
+        spectrum = self.factorised().spectrum
         if spectrum is None:
             return super()._solve_shifted_gram(rhs, step, guess)
-        squares, basis = spectrum
+        squares, basis, _ = spectrum
 
         def solve(_: Any, b: Array) -> Array:
             coordinates = basis(b)
             solution = basis.adjoint((coordinates.T / (1 + step * squares)).T)
-            is_wide = self.matrix.shape[0] < self.matrix.shape[1]
-            return solution + (b - basis.adjoint(coordinates)) if is_wide else solution
+            return solution + (b - basis.adjoint(coordinates)) if self._is_wide else solution
 
         def solve_transposed(_: Any, b: Array) -> Array:
             return jnp.conj(solve(_, jnp.conj(b)))

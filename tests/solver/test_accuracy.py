@@ -102,6 +102,15 @@ def test_a_large_offset_in_float32_does_not_pass_for_noise():
     np.testing.assert_allclose(denoised(1e4), denoised(0), atol=0.03)  # 30 rounding units
 
 
+@pytest.mark.parametrize("stored", [np.asarray, scipy.sparse.csr_array])
+def test_long_steps_on_a_wide_fit_in_float32(stored):
+    A, b, _ = (a.astype(np.float32) for a in models.regression(20, 60))
+    x = cp.Variable(60)
+    optimum = models.optimum(cp.sum_squares(A @ x - b) / 2 + 1e-3 * cp.norm1(x))
+    solution = afba.solve(afba.Problem(f=fn.LeastSquares(stored(A), b), g=fn.L1(1e-3)))
+    assert solution.objective == pytest.approx(optimum, rel=1e-3)
+
+
 def test_an_entry_that_h_ignores_still_moves():
     A, b, _ = (a.astype(np.float32) for a in models.regression(30, 10))
     A[:, 0], A[:, 1] = 0, 1000 * A[:, 1]
