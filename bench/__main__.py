@@ -2,12 +2,14 @@
 
 Each library runs in its own process, at the cheapest effort (steps or tolerance) that reaches the
 case's error. Data, optima and results are kept in out/bench. A peer's effort is searched for once
-and only timed again later; ours is searched for every time.
+and only timed again later; ours is searched for every time. The libraries take turns for several
+rounds and each keeps its best times, so that a slow spell of the machine does not fall on one.
 """
 
 import argparse
 import hashlib
 import inspect
+import itertools
 import json
 import re
 import shutil
@@ -52,12 +54,14 @@ def prepare(name, fresh):
         stamp.write_text(key)
 
 
-def measure(name, label, fresh):
-    print(f"{name}: {label}", file=sys.stderr)
+def measure(name, label, fresh, again=False):
     case, old = load(name), stored(name, label)
+    if again and "failure" in old:
+        return
+    print(f"{name}: {label}", file=sys.stderr)
     runner = case.RUNNERS[label]
     key = fingerprint(runner.setup, runner.efforts, REQUIREMENTS.get(runner.peer))
-    known = runner.peer and not fresh and old.get("runner") == key and "effort" in old
+    known = again or (runner.peer and not fresh and old.get("runner") == key and "effort" in old)
     try:
         output = worker(runner.peer, name, label, *([str(old["effort"])] if known else []))
         result = json.loads(output.splitlines()[-1])
@@ -66,6 +70,8 @@ def measure(name, label, fresh):
     if known and "failure" not in result:
         if result["error"] > case.TARGET >= old["error"]:
             return measure(name, label, fresh=True)
+        if again:
+            result |= {time: min(result[time], old[time]) for time in ("seconds", "compile")}
         # The curve keeps its shape from the search, and follows the machine's present speed.
         scale = result["seconds"] / old["seconds"]
         result["curve"] = [p | {"seconds": p["seconds"] * scale} for p in old["curve"]]
@@ -80,6 +86,7 @@ def main():
         "--only", nargs="*", metavar="LIBRARY", help="run these, and show the others' last results"
     )
     parser.add_argument("--fresh", action="store_true", help="find optima and efforts again")
+    parser.add_argument("--rounds", type=int, default=3, help="turns for each library")
     parser.add_argument("--publish", action="store_true", help="copy the plot to docs/images")
     options = parser.parse_args()
     libraries = {
@@ -97,8 +104,8 @@ def main():
         labels = [label for label in case.RUNNERS if chosen and libraries[name, label] in only]
         if labels:
             prepare(name, options.fresh)
-        for label in labels:
-            measure(name, label, options.fresh)
+        for turn, label in itertools.product(range(options.rounds), labels):
+            measure(name, label, options.fresh, again=turn > 0)
         results[case] = {label: r for label in case.RUNNERS if (r := stored(name, label))}
         if chosen:
             print(report.case_table(case, results[case]), flush=True)
