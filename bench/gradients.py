@@ -33,7 +33,10 @@ def tv_loss(**options):
 
 
 def case_loss(name):
-    """‖x‖² for a case of `make bench`, as a loss of the data that differs from solve to solve."""
+    """‖x − noise‖² for a case of `make bench`, as a loss of the data that differs between solves.
+
+    ‖x‖² alone would flatter: under TV, x is an eigenvector of its own Jacobian.
+    """
     import jax
 
     import afba_jax as afba
@@ -48,7 +51,14 @@ def case_loss(name):
         return afba.solve(case.problem(**fixed, **{key: data})).x
 
     solves = jax.vmap(solve, (0, None)) if case in (lassos, control) else solve
-    return lambda *arguments: (solves(*arguments) ** 2).sum(), (data, fixed)
+    shape = jax.eval_shape(solves, data, fixed).shape
+    noise = np.random.default_rng(0).normal(size=shape).astype(case.DTYPE)
+    jax.clear_caches()  # so that tracing counts as compile time
+
+    def loss(data, fixed, noise):
+        return ((solves(data, fixed) - noise) ** 2).sum()
+
+    return loss, (data, fixed, noise)
 
 
 CASES = {

@@ -63,8 +63,8 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
             limits = task.limits._replace(pause=pause)
             solution = compiled(_advance, plain)(problem, method, run, limits, **options)
             run, previous = solution.state, clock
-            clock = int(run.clock)
-            if int(run.status) != Status.max_steps.code or clock >= task.limits.max_steps:
+            ended = int(run.status) != Status.max_steps.code
+            if ended or (clock := int(run.clock)) >= task.limits.max_steps:
                 return solution
             if run.clock.is_fully_addressable:  # several hosts must all pause at the same step
                 rate = (clock - previous) / (time.perf_counter() - started)
