@@ -79,7 +79,7 @@ def compiled(fun, arguments):
 def cost(label):
     import jax
 
-    loss, arguments = case_loss(label)
+    loss, arguments = case_loss(label) if label in CASES else tv_loss()
     arguments, compiles, times = jax.device_put(arguments), [], []
     for fun in loss, jax.value_and_grad(loss):
         seconds, program = timed(compiled, fun, arguments)
@@ -195,9 +195,9 @@ RACE = ["Library", "Tolerance", "Time", "Worst gradient error", "Median"]
 PARTS = {  # the row's function, the title, the header and each row's environment
     "cost": (
         cost,
-        "Value and gradient in the data, default tolerances",
+        "Value and gradient, default tolerances",
         ["Problem", "Solve", "With gradient", "Ratio", "Compile", "Compile with gradient"],
-        dict.fromkeys(CASES),
+        dict.fromkeys([*CASES, "denoising 256², to the clean image, in the weight"]),
     ),
     "memory": (
         memory,

@@ -13,6 +13,7 @@ import time
 
 import numpy as np
 
+from bench.cases import OURS
 from bench.peers import OUT
 
 MODULES = {None: "afba_jax", "scikit-image": "skimage"}  # where a peer's name is not its module's
@@ -72,8 +73,8 @@ def measure(name, label, effort=None):
     runner = case.RUNNERS[label]
     os.environ["JAX_ENABLE_X64"] = str(case.DTYPE is np.float64)
     data = dict(np.load(OUT / f"{name}.npz"))
-    # Otherwise a late import would count as compile time.
-    importlib.import_module(MODULES.get(runner.peer, runner.peer))
+    if runner.peer or label == OURS:  # a late import would count as compile time
+        importlib.import_module(MODULES.get(runner.peer, runner.peer))
     run = runner.setup(data)
     first, warm = (timed(run, runner.efforts[0])[0] for _ in range(2))
     result = {"compile": max(first - warm, 0), "megabytes": peak_megabytes()}
