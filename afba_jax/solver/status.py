@@ -12,8 +12,8 @@ from afba_jax.base.arrays import is_concrete
 _ADVICE = {
     "converged": "Both optimality conditions hold to the tolerance.",
     "max_steps": (
-        "The step limit came before the tolerance. Raise `max_steps`, loosen `rtol`, or use "
-        "float64. If the residuals have stopped falling, the problem may have no solution."
+        "The step limit came before the tolerance. Raise `max_steps`, loosen `rtol`, or move from "
+        "float32 to float64. If the residuals have stopped falling, there may be no solution."
     ),
     "nonfinite": (
         "NaN or infinity appeared. Check the data and the start for them, check that `h` is "

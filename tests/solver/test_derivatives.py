@@ -119,3 +119,19 @@ def test_flat_regions_on_a_bound(rng):
 
     slope = float(loss(0.1001, 1e-8) - loss(0.0999, 1e-8)) / 2e-4
     assert jax.grad(loss)(0.1) == pytest.approx(slope, rel=1e-2, abs=1e-2)
+
+
+def test_a_tight_linear_solve_suits_an_ill_conditioned_fit_in_float32(rng):
+    distances = np.linspace(0, 1, 30)[:, None] - np.linspace(0, 1, 80)
+    A = np.exp(-((distances / 0.085) ** 2)) + 0.05 * rng.random((30, 80))
+    b = A[:, 10:18].mean(1) + A[:, 50:60].mean(1) + 0.01 * rng.normal(size=30)
+
+    def unmix(weight, dtype, **options):
+        h, L = fn.LeastSquares(A.astype(dtype), b.astype(dtype)), op.Gradient(80)
+        return afba.solve(afba.Problem(f=fn.NonNegative(), h=h, g=fn.L1(weight), L=L), **options).x
+
+    above, below = (unmix(0.01 + step, np.float64, rtol=1e-11) for step in (1e-6, -1e-6))
+    expected, tight = (above - below) / 2e-6, afba.ImplicitAdjoint(rtol=1e-5)
+    found = jax.jacfwd(unmix)(np.float32(0.01), np.float32, adjoint=tight)
+    assert found.dtype == np.float32
+    assert np.linalg.norm(found - expected) <= 0.02 * np.linalg.norm(expected)
