@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_count, as_real
+from afba_jax.base.fusion import stored
 from afba_jax.base.spaces import Space, array_space, as_shape
 from afba_jax.operators.base import Operator
 
@@ -60,8 +61,10 @@ class Radon(Operator):
         cos, sin = jnp.cos(angle), jnp.sin(angle)
         position = columns[None, :] * cos - rows[:, None] * sin + (self.detectors - 1) / 2
         width = jnp.maximum(jnp.abs(cos), jnp.abs(sin))
+        # Computed again for the weight, with other rounding, it could disagree with the index.
+        below = jax.lax.optimization_barrier(stored(jnp.floor(position)))
         pairs = []
-        for detector in (jnp.floor(position), jnp.floor(position) + 1):
+        for detector in (below, below + 1):
             weight = jnp.maximum(1 - jnp.abs(position - detector) / width, 0) / width
             index = jnp.clip(detector, 0, self.detectors - 1)
             pairs.append((index.astype(jnp.int32), jnp.where(index == detector, weight, 0)))
