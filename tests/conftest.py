@@ -1,8 +1,12 @@
+import gc
+
 import jax
 import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Compiled programs pile up, and each full collection walks them all.
+gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture
