@@ -148,6 +148,11 @@ class Function(Term):
         """Whether the gradient is an affine map."""
         return False
 
+    @property
+    def is_norm_like(self) -> bool:
+        """Whether f is finite, with f(tx) = t f(x) for t ≥ 0, and so singles out no size of x."""
+        return False
+
     def smoothness(self) -> Scalar | None:
         """A Lipschitz constant of the gradient, or `None` if none is known."""
         return None
@@ -263,6 +268,7 @@ class Indicator(Function):
 class Sublinear(Function):
     """A weight times a function with f(tx) = t f(x) for t ≥ 0, such as a norm."""
 
+    is_norm_like = True  # pyright: ignore
     weight: Array
 
     def __init__(self, weight: Any = 1.0):

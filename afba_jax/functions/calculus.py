@@ -83,6 +83,7 @@ class Similar(Derived):
 class Scaled(Similar):
     """factor · f(x), written `factor * f`."""
 
+    is_norm_like = _inherited("is_norm_like")
     factor: Array
 
     def __init__(self, function: Function, factor: Any):

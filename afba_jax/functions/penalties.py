@@ -32,6 +32,8 @@ class L1(Weighted, init=False):
         [2.0, 0.0]
     """
 
+    is_norm_like = True  # pyright: ignore
+
     def _value(self, x: Vector) -> Scalar:
         return self._sum(lambda x, weight: weight * magnitude(x), x)
 

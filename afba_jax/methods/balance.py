@@ -9,6 +9,7 @@ from afba_jax.base import tree
 from afba_jax.base.fusion import stored
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions import Function
+from afba_jax.functions.base import Indicator
 from afba_jax.problems import AbstractProblem, Probe, Problem
 
 # Stand-ins for infinity whose squares, summed over many entries, still fit in float32.
@@ -108,7 +109,7 @@ def _above_rounding(balance: Scalar, geometry: Any, probe: Probe) -> Scalar:
 
 def _landmarks(function: Function | None, noise: Vector, metric: Scale) -> tuple[Any, Any]:
     """The sizes of the minimiser nearest the origin, and of the finite bounds around it."""
-    if function is None:
+    if function is None or function.is_norm_like:
         return 0.0, 0.0
     if function.is_quadratic and not function.is_separable:
         # An ill-posed fit has its minimiser absurdly far out. Take the best along the gradient.
@@ -126,6 +127,8 @@ def _landmarks(function: Function | None, noise: Vector, metric: Scale) -> tuple
             tree.largest(held) > 1e2 * _FAR / _LONG_STEP, tree.weighted_norm(held, metric), 0
         )
 
+    if function.is_quadratic:  # it has no bounds
+        return (size(tree.zeros_like(noise)),) * 2
     signs = jax.tree.map(lambda a: jnp.sign(a.real).astype(a.dtype), noise)
     distances = jnp.array([0, _FAR], tree.real_dtype(noise))
     minimum, bounds = jax.lax.map(lambda distance: size(tree.multiply(distance, signs)), distances)
@@ -134,15 +137,20 @@ def _landmarks(function: Function | None, noise: Vector, metric: Scale) -> tuple
 
 def _slope(function: Function | None, noise: Vector, metric: Scale, distance: Scalar) -> Any:
     """The rise of `function` per unit distance, from the origin to a random point in its domain."""
-    if function is None:
+    if function is None or isinstance(function, Indicator):
         return 0.0
     direction = tree.divide(noise, jax.tree.map(jnp.sqrt, metric))
+    if function.is_norm_like:  # the same at any distance
+        return tree.safe_divide(function(direction), tree.norm(noise))
     direction = tree.multiply(tree.safe_divide(distance, tree.norm(noise)), direction)
 
     def value(fraction: Scalar) -> Scalar:
         return function(function.prox(tree.multiply(fraction, direction), 1 / _LONG_STEP))
 
-    near, far = jax.lax.map(value, jnp.array([0, 1], tree.real_dtype(noise)))
+    if function.is_quadratic:
+        near, far = function(tree.zeros_like(noise)), function(direction)
+    else:
+        near, far = jax.lax.map(value, jnp.array([0, 1], tree.real_dtype(noise)))
     return jnp.nan_to_num(jnp.abs(far - near) / distance, nan=0, posinf=0)
 
 
