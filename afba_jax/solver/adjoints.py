@@ -28,8 +28,9 @@ class ImplicitAdjoint(Adjoint):
 
     Args:
         rtol: The residual of the linear solve, relative to its right-hand side.
-            By default it aims for 1e-7 in float64 and 5e-3 in float32, and on a degenerate
-            problem settles for 1e-3 and 1e-2. A value that you pass is strict.
+            By default it aims for 1e-7 in float64. In float32 it aims for 1e-4 while that is
+            cheap, and then for 5e-3. On a degenerate problem it settles for 1e-3 and 1e-2.
+            A value that you pass is strict.
         krylov_steps: The most operator products to spend on the Krylov method.
         max_steps: The most to spend on the fallback, which converges whenever a solution exists.
             If that fails too, the derivative raises, or is NaN under `throw=False`.
@@ -45,7 +46,7 @@ class ImplicitAdjoint(Adjoint):
     linear_solve: LinearSolve
 
     def __init__(
-        self, rtol: float | None = None, krylov_steps: int = 2000, max_steps: int = 100_000
+        self, rtol: float | None = None, krylov_steps: int = 10_000, max_steps: int = 100_000
     ):
         if (rtol is not None and not rtol > 0) or krylov_steps < 0 or max_steps < 0:
             raise ValueError(

@@ -1,8 +1,6 @@
 """The linear system v = Jv + b of the implicit derivative, for a nonexpansive J.
 
-I − J is not symmetric, and is singular wherever the dual solution is not unique. Lineax's Krylov
-solvers return their last iterate, which on such systems can be far worse than an earlier one, and
-treat complex vectors as a complex space, in which the derivative of a prox is not linear.
+I − J is not symmetric, and is singular wherever the dual solution is not unique.
 """
 
 from typing import Any
@@ -14,12 +12,17 @@ import jax.numpy as jnp
 from afba_jax.base import tree
 from afba_jax.base.linear import LinearMap, tied
 from afba_jax.base.tree import Scalar, Vector
+from afba_jax.solver import krylov
 
 # By precision, the residual to aim for and the one to settle for after `_PATIENCE` fallback steps.
 # The latter is the root of the solve's default tolerance: at a degenerate solution, the solve's
 # own error leaves nearly singular modes of about that size, which no linear solve removes.
 _DEFAULT_RTOLS = {64: (1e-7, 1e-3), 32: (5e-3, 1e-2)}
-_PATIENCE = {64: 10_000, 32: 2000}
+_PATIENCE = 2000
+# A loose residual hides the slow modes of an ill-conditioned fit, but each further digit costs an
+# image several times more products. So the Krylov method aims lower while its work stays small.
+_FINE_RTOL = 1e-4
+_SMALL_WORK, _LEAST_SIZE = 2**22, 2**10  # work is entries times products
 
 _FAILURE = (
     "The linear solve of the implicit derivative did not converge. Either the derivative does not "
@@ -30,7 +33,7 @@ _FAILURE = (
 
 
 class LinearSolve(eqx.Module):
-    """BiCGStab, then restarted Halpern iteration from its best iterate if that falls short."""
+    """A Krylov method, then restarted Halpern iteration from its best iterate if that falls short."""
 
     rtol: float | None = eqx.field(static=True)
     krylov_steps: int = eqx.field(static=True)
@@ -52,43 +55,17 @@ class LinearSolve(eqx.Module):
             _DEFAULT_RTOLS[jnp.finfo(peak.dtype).bits] if self.rtol is None else (self.rtol,) * 2
         )
         target, acceptable = (rtol * tree.norm(b) for rtol in rtols)
-        v = _bicgstab(matrix, b, target, self.krylov_steps // 2)
+        fine = jnp.minimum(target, _FINE_RTOL * tree.norm(b)) if self.rtol is None else target
+        cheap = _SMALL_WORK // max(tree.size(b), _LEAST_SIZE)
+        v = krylov.solve(
+            matrix, b, lambda spent: jnp.where(spent < cheap, fine, target), self.krylov_steps
+        )
         v, residual = _halpern(matrix, b, v, (target, acceptable), self.max_steps)
         failed = ~(residual <= acceptable)
         scale = jnp.where(failed, jnp.nan, peak)
         if throw:  # a cotangent that was NaN on arrival is passed on as JAX would
             scale = eqx.error_if(scale, failed & jnp.isfinite(peak), _FAILURE)
         return tree.multiply(scale, v)
-
-
-def _bicgstab(matrix: LinearMap, b: Vector, target: Scalar, max_iterations: int) -> Vector:
-    """The iterate with the least residual, of van der Vorst's BiCGStab."""
-    zero = tree.zeros_like(b)
-    # A generic shadow vector avoids the breakdown that b meets on sparse or skew systems.
-    shadow = tree.add_scaled(b, tree.norm(b) / tree.size(b) ** 0.5, tree.noise_like(b))
-
-    def unfinished(carry: Any) -> Any:
-        count, *_, rho, _, least = carry
-        return (count < max_iterations) & (least > target / 2) & jnp.isfinite(rho) & (rho != 0)
-
-    def iterate(carry: Any) -> Any:
-        count, v, r, p, rho, best, least = carry
-        Ap = matrix(p)
-        alpha = tree.safe_divide(rho, tree.dot(shadow, Ap))
-        s = tree.add_scaled(r, -alpha, Ap)
-        As = matrix(s)
-        omega = tree.safe_divide(tree.dot(As, s), tree.squared_norm(As))
-        v = tree.apply(lambda v, p, s: v + alpha * p + omega * s, v, p, s)
-        r = tree.add_scaled(s, -omega, As)
-        rho_next, residual = tree.dot(shadow, r), tree.norm(r)
-        beta = rho_next / rho * alpha / omega
-        p = tree.apply(lambda r, p, Ap: r + beta * (p - omega * Ap), r, p, Ap)
-        best, least = tree.where(residual < least, (v, residual), (best, least))
-        return count + 1, v, r, p, rho_next, best, least
-
-    start = 0, zero, b, b, tree.dot(shadow, b), zero, tree.norm(b)
-    out = jax.lax.while_loop(unfinished, iterate, start)
-    return out[-2]
 
 
 def _halpern(
@@ -99,7 +76,7 @@ def _halpern(
 
     def unfinished(carry: Any) -> Any:
         count, *_, residual, _ = carry
-        goal = jnp.where(count < _PATIENCE[jnp.finfo(target.dtype).bits], target, acceptable)
+        goal = jnp.where(count < _PATIENCE, target, acceptable)
         return (count == 0) | ((count <= max_steps) & (residual > goal))
 
     def iterate(carry: Any) -> Any:

@@ -121,7 +121,12 @@ def test_flat_regions_on_a_bound(rng):
     assert jax.grad(loss)(0.1) == pytest.approx(slope, rel=1e-2, abs=1e-2)
 
 
-def test_a_tight_linear_solve_suits_an_ill_conditioned_fit_in_float32(rng):
+@pytest.mark.parametrize(
+    ("seed", "dtype", "rtol", "error"),
+    [(0, np.float32, 1e-5, 0.02), (2, np.float32, None, 0.02), (3, np.float64, None, 1e-4)],
+)
+def test_an_ill_conditioned_fit(seed, dtype, rtol, error):
+    rng = np.random.default_rng(seed)
     distances = np.linspace(0, 1, 30)[:, None] - np.linspace(0, 1, 80)
     A = np.exp(-((distances / 0.085) ** 2)) + 0.05 * rng.random((30, 80))
     b = A[:, 10:18].mean(1) + A[:, 50:60].mean(1) + 0.01 * rng.normal(size=30)
@@ -131,7 +136,7 @@ def test_a_tight_linear_solve_suits_an_ill_conditioned_fit_in_float32(rng):
         return afba.solve(afba.Problem(f=fn.NonNegative(), h=h, g=fn.L1(weight), L=L), **options).x
 
     above, below = (unmix(0.01 + step, np.float64, rtol=1e-11) for step in (1e-6, -1e-6))
-    expected, tight = (above - below) / 2e-6, afba.ImplicitAdjoint(rtol=1e-5)
-    found = jax.jacfwd(unmix)(np.float32(0.01), np.float32, adjoint=tight)
-    assert found.dtype == np.float32
-    assert np.linalg.norm(found - expected) <= 0.02 * np.linalg.norm(expected)
+    expected = (above - below) / 2e-6
+    found = jax.jacfwd(unmix)(dtype(0.01), dtype, adjoint=afba.ImplicitAdjoint(rtol))
+    assert found.dtype == dtype
+    assert np.linalg.norm(found - expected) <= error * np.linalg.norm(expected)
