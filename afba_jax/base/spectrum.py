@@ -1,7 +1,6 @@
 """The largest eigenvalue of a positive semidefinite map, from products alone."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,21 +9,25 @@ from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.fusion import stored
+from afba_jax.base.linear import LinearMap
 from afba_jax.base.spaces import Space
-from afba_jax.base.tree import Scalar, Vector
+from afba_jax.base.tree import Scalar
 
 # From a random start in n dimensions, k Lanczos steps fall short by a fraction ε with probability
 # under 1.65 √n exp(−√ε (2k − 1)) (Kuczyński and Woźniakowski, 1992): here 1.5e-6 √n for any gap.
-_LANCZOS_STEPS = 32
-_SHORTFALL = 0.049
+_EXPONENT = 13.95
 
 
-def eigenvalue_bound(product: Callable[[Vector], Vector], space: Space) -> Scalar:
-    """An upper bound, about 5% high, on the largest eigenvalue. It carries no derivative."""
-    return eigenvalue_estimate(product, space) / (1 - _SHORTFALL)
+def eigenvalue_bound(product: LinearMap, space: Space, steps: int = 32) -> Scalar:
+    """An upper bound on the largest eigenvalue: 5% high from 32 steps, and 25% from 16.
+
+    It carries no derivative.
+    """
+    shortfall = (_EXPONENT / (2 * steps - 1)) ** 2
+    return eigenvalue_estimate(product, space, steps) / (1 - shortfall)
 
 
-def eigenvalue_estimate(product: Callable[[Vector], Vector], space: Space) -> Scalar:
+def eigenvalue_estimate(product: LinearMap, space: Space, steps: int = 32) -> Scalar:
     """The Lanczos estimate of the largest eigenvalue, which approaches it from below."""
     start = tree.noise_like(space)
     start = tree.noise_like(jax.eval_shape(product, start))  # a complex map makes it complex
@@ -45,7 +48,7 @@ def eigenvalue_estimate(product: Callable[[Vector], Vector], space: Space) -> Sc
         direction = tree.add_scaled(image, -diagonal, current)
         return (current, direction, unit), jnp.stack([diagonal, coupling])
 
-    steps = min(_LANCZOS_STEPS, 2 * dimension)
+    steps = min(steps, 2 * dimension)
     first = tree.zeros_like(start), start, jnp.zeros((), tree.real_dtype(start))
     (*_, unit), rows = jax.lax.scan(lanczos, first, length=steps)
     eye = functools.partial(jnp.eye, steps, dtype=rows.dtype)

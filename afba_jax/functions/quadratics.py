@@ -215,10 +215,7 @@ class LeastSquares(_Curved):
         return self.A.norm() ** 2
 
     def hessian_diagonal(self) -> Scale | None:
-        squares = self.A.entrywise(lambda entry: jnp.abs(entry) ** 2)
-        if squares is None:
-            return None
-        return squares.adjoint(jax.tree.map(lambda b: jnp.ones_like(b.real), self.b))
+        return self.A.gram_diagonal()
 
     def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
         return null_direction(self.A, direction), jnp.zeros((), tree.real_dtype(direction))

@@ -1,11 +1,13 @@
 """Restarted FISTA, for problems without g."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.fusion import overwritten
+from afba_jax.base.spectrum import eigenvalue_bound
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.methods.base import Count, Method, State
 from afba_jax.methods.geometry import Geometry, measure
@@ -14,6 +16,7 @@ from afba_jax.problems import Probe, Problem
 
 _MARGIN = 1.5  # over the secant; step counts hardly change from 1.4 to 2
 _LEAST_SHARE = 1 / 64
+_MOST_SHARE = 0.8  # undoes the margin of a rough β_h; on an exact one, steps to 4/(3β_h) are stable
 
 
 class FISTAState(State):
@@ -64,6 +67,11 @@ class SecantFISTA(FISTA):
     is halved. So the residual tends to 0, or this turns into plain `FISTA`.
     """
 
+    def measure(self, problem: Problem, x: Vector, y: Vector) -> Geometry:
+        # β_h only caps the secants, and a fine bound would cost as much as an easy solve.
+        rough = functools.partial(eigenvalue_bound, steps=16)
+        return measure(problem, x, y, precondition=True, eigenvalue=rough)
+
     def start(self, problem: Problem, x: Vector, y: Vector, geometry: Geometry) -> SecantState:
         plain = super().start(problem, x, y, geometry)
         return SecantState(
@@ -81,7 +89,7 @@ class SecantFISTA(FISTA):
         free = tree.apply(lambda dg, dx, gamma: jnp.where(dx == 0, 0, gamma * dg), dg, dx, gamma)
         secant = tree.safe_divide(tree.dot(free, dg), jnp.abs(tree.dot(dx, dg)), 1)
         least = jnp.maximum(state.share / 2, state.least_share)
-        share = jnp.clip(_MARGIN * secant, least, 1)
+        share = jnp.maximum(jnp.minimum(_MARGIN * secant, _MOST_SHARE), least)
         moved = _advanced(problem, state, gradient, tree.multiply(1 / share, gamma))
         x, move = overwritten(state.x, moved.x)
         return moved.replace(x=x, last=(move, gradient), share=share)

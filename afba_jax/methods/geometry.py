@@ -55,7 +55,13 @@ class Geometry(NamedTuple):
         )
 
 
-def measure(problem: AbstractProblem, x: Vector, y: Vector, precondition: bool = False) -> Geometry:
+def measure(
+    problem: AbstractProblem,
+    x: Vector,
+    y: Vector,
+    precondition: bool = False,
+    eigenvalue: Callable[..., Scalar] = eigenvalue_bound,
+) -> Geometry:
     """The geometry of `problem` near (x, y). It carries no derivative."""
     problem, x, y = tree.stop_gradient((problem, x, y))
     columns, rows, curvatures, norm = 1.0, 1.0, None, None
@@ -67,7 +73,7 @@ def measure(problem: AbstractProblem, x: Vector, y: Vector, precondition: bool =
     smoothness = problem.smoothness() if curvatures is None else None
     curvatures = 1.0 if curvatures is None else curvatures
     if smoothness is None:
-        smoothness = local_smoothness(problem, x, curvatures)
+        smoothness = local_smoothness(problem, x, curvatures, eigenvalue)
     balance = initial_balance(problem, x, y, norm, smoothness, columns, rows, curvatures)
     geometry = Geometry(
         norm,

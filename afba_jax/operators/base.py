@@ -110,6 +110,14 @@ class Operator(Term):
         """The main diagonal, if the entries are stored."""
         return None
 
+    def gram_diagonal(self) -> Vector | None:
+        """That of L*L."""
+        squares = self.entrywise(lambda entry: jnp.abs(entry) ** 2)
+        if squares is None:
+            return None
+        rows = typed_like(self.codomain, precision_of(self))
+        return squares.adjoint(tree.add(tree.zeros_like(rows), 1))
+
     def bind(self, space: Space) -> "Operator":
         """This operator on variables in `space`: shapes checked or filled in, callables traced."""
         if self.domain is not None:
