@@ -16,7 +16,7 @@ from afba_jax.functions.calculus import inner_product
 from afba_jax.functions.definiteness import require_semidefinite
 from afba_jax.functions.null_space import null_direction
 from afba_jax.functions.sets import Point
-from afba_jax.operators import Matrix, Operator, Sparse, as_operator
+from afba_jax.operators import Operator, as_operator
 
 
 class Linear(Entrywise):
@@ -204,7 +204,7 @@ class LeastSquares(_Curved):
 
     def _prox(self, x: Vector, step: Scale) -> Vector:
         A, start = self.A, self._start(x)
-        if isinstance(A, Matrix | Sparse) and tree.size(self.b) < tree.size(x):
+        if A.has_easier_adjoint_gram:
             # step · A*b would round into the null space of A, where nothing damps it.
             misfit = A.factorised().H.solve_shifted_gram(self._misfit(x), step, self._misfit(start))
             return tree.add_scaled(x, -step, A.adjoint(misfit))

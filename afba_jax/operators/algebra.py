@@ -81,6 +81,15 @@ class Multiple(Operator):
     def has_fast_gram(self) -> bool:
         return self.operator.has_fast_gram
 
+    @property
+    def has_easier_adjoint_gram(self) -> bool:
+        return self.operator.has_easier_adjoint_gram
+
+    @property
+    def H(self) -> Operator:
+        # The adjoint of a factorised matrix keeps the factors.
+        return self.replace(factor=jnp.conj(self.factor), operator=self.operator.H)
+
     def gram(self, x: Vector) -> Vector:
         image = self.operator.gram(x)
         return in_precision_of(tree.multiply(tree.squared_norm(self.factor), image), image)

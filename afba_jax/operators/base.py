@@ -95,6 +95,11 @@ class Operator(Term):
         """Whether `gram` is cheaper than a product and an adjoint product."""
         return False
 
+    @property
+    def has_easier_adjoint_gram(self) -> bool:
+        """Whether I + step · LL* is a smaller system than I + step · L*L, and no harder."""
+        return self.domain is not None and tree.size(self.codomain) < tree.size(self.domain)
+
     def gram_spectrum(self) -> Array | None:
         """The s with L*L = F* diag(s) F for the FFT F, if L already works through one.
 

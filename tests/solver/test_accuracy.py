@@ -102,7 +102,16 @@ def test_a_large_offset_in_float32_does_not_pass_for_noise():
     np.testing.assert_allclose(denoised(1e4), denoised(0), atol=0.03)  # 30 rounding units
 
 
-@pytest.mark.parametrize("stored", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(
+    "stored",
+    [
+        np.asarray,
+        scipy.sparse.csr_array,
+        lambda A: 2 * op.Matrix(A / 2),
+        lambda A: op.as_operator(lambda x: A @ x, (60,)),
+    ],
+    ids=["dense", "sparse", "scaled", "callable"],
+)
 def test_long_steps_on_a_wide_fit_in_float32(stored):
     A, b, _ = (a.astype(np.float32) for a in models.regression(20, 60))
     x = cp.Variable(60)
