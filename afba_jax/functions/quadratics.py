@@ -215,7 +215,7 @@ class LeastSquares(_Curved):
         return self.A.norm() ** 2
 
     def hessian_diagonal(self) -> Scale | None:
-        return self.A.gram_diagonal()
+        return self.A.gram_diagonal(self.b)
 
     def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
         return null_direction(self.A, direction), jnp.zeros((), tree.real_dtype(direction))

@@ -141,7 +141,7 @@ def _slope(function: Function | None, noise: Vector, metric: Scale, distance: Sc
         return 0.0
     direction = tree.divide(noise, jax.tree.map(jnp.sqrt, metric))
     if function.is_norm_like:  # the same at any distance
-        return tree.safe_divide(function(direction), tree.norm(noise))
+        return tree.safe_divide(jnp.abs(function(direction)), tree.norm(noise))
     direction = tree.multiply(tree.safe_divide(distance, tree.norm(noise)), direction)
 
     def value(fraction: Scalar) -> Scalar:

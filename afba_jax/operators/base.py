@@ -115,13 +115,12 @@ class Operator(Term):
         """The main diagonal, if the entries are stored."""
         return None
 
-    def gram_diagonal(self) -> Vector | None:
-        """That of L*L."""
+    def gram_diagonal(self, like: Vector) -> Vector | None:
+        """That of L*L. `like` gives the shapes and precision of Lx, which L may not know."""
         squares = self.entrywise(lambda entry: jnp.abs(entry) ** 2)
         if squares is None:
             return None
-        rows = typed_like(self.codomain, precision_of(self))
-        return squares.adjoint(tree.add(tree.zeros_like(rows), 1))
+        return squares.adjoint(jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), like))
 
     def bind(self, space: Space) -> "Operator":
         """This operator on variables in `space`: shapes checked or filled in, callables traced."""

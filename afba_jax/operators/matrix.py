@@ -107,7 +107,7 @@ class Matrix(Operator):
     def diagonal(self) -> Array:
         return jnp.diagonal(self.matrix).reshape(-1, *(1 for _ in self.columns))
 
-    def gram_diagonal(self) -> Array:
+    def gram_diagonal(self, like: Array) -> Array:
         # Under `vmap`, a product with ones would copy the matrices twice.
         sums = jnp.sum(jnp.abs(self.matrix) ** 2, axis=0).reshape(-1, *(1 for _ in self.columns))
         return jnp.broadcast_to(sums, self.domain.shape)

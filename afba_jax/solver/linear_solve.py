@@ -33,7 +33,7 @@ _FAILURE = (
 
 
 class LinearSolve(eqx.Module):
-    """A Krylov method, then restarted Halpern iteration from its best iterate if that falls short."""
+    """A Krylov method, then restarted Halpern iteration from its best iterate if it falls short."""
 
     rtol: float | None = eqx.field(static=True)
     krylov_steps: int = eqx.field(static=True)

@@ -107,3 +107,10 @@ def test_least_squares_prox_by_fft_and_conjugate_gradients(edges, rng):
     x, b = rng.normal(size=(2, 6, 7))
     p = fn.LeastSquares(blur, b).prox(x, STEP)
     np.testing.assert_allclose(p + STEP * blur.adjoint(blur(p) - b), x, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", [name for name, f in CASES.items() if f.is_norm_like])
+def test_norm_like_functions_are_finite_and_homogeneous(name):
+    value = jax.jit(jax.vmap(lambda x: CASES[name](shaped(name, x))), compiler_options=QUICK)
+    assert np.isfinite(value(POINTS)).all()
+    np.testing.assert_allclose(value(1e3 * POINTS), 1e3 * value(POINTS), rtol=1e-12)

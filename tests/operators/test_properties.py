@@ -123,6 +123,7 @@ def measured(name):
             "gram": coordinates(prepared.gram(x)),
             "solution": coordinates(prepared.factorised().solve_shifted_gram(x, 0.7)),
             "norm": L.norm(),
+            "gram diagonal": L.gram_diagonal(y),
             "magnitudes": None if magnitudes is None else matrix_of(magnitudes.prepare(), x),
         }
 
@@ -168,6 +169,20 @@ def test_gram_and_its_shifted_inverse(name):
     gram = m["matrix"].T @ m["matrix"]
     assert_close(m["gram"], gram @ m["x"])
     assert_close(m["solution"] + 0.7 * gram @ m["solution"], m["x"])
+
+
+@every_case
+def test_gram_diagonal_holds_the_squared_column_norms(name):
+    m = measured(name)
+    assert (m["gram diagonal"] is None) == (m["magnitudes"] is None)
+    if m["magnitudes"] is not None:
+        # A complex entry has two coordinates, with one column norm.
+        both = jax.tree.map(
+            lambda d, x: d * (1 + 1j if np.iscomplexobj(x) else 1),
+            m["gram diagonal"],
+            draw(CASES[name][0].domain),
+        )
+        assert_close(coordinates(both), (m["matrix"] ** 2).sum(0))
 
 
 @every_case
