@@ -128,7 +128,8 @@ def _landmarks(function: Function | None, noise: Vector, metric: Scale) -> tuple
         )
 
     if function.is_quadratic:  # it has no bounds
-        return (size(tree.zeros_like(noise)),) * 2
+        minimum = size(tree.zeros_like(noise))
+        return minimum, minimum
     signs = jax.tree.map(lambda a: jnp.sign(a.real).astype(a.dtype), noise)
     distances = jnp.array([0, _FAR], tree.real_dtype(noise))
     minimum, bounds = jax.lax.map(lambda distance: size(tree.multiply(distance, signs)), distances)
@@ -140,15 +141,13 @@ def _slope(function: Function | None, noise: Vector, metric: Scale, distance: Sc
     if function is None or isinstance(function, Indicator):
         return 0.0
     direction = tree.divide(noise, jax.tree.map(jnp.sqrt, metric))
-    if function.is_norm_like:  # the same at any distance
-        return tree.safe_divide(jnp.abs(function(direction)), tree.norm(noise))
     direction = tree.multiply(tree.safe_divide(distance, tree.norm(noise)), direction)
 
-    def value(fraction: Scalar) -> Scalar:
+    def value(fraction: Scale) -> Scalar:
         return function(function.prox(tree.multiply(fraction, direction), 1 / _LONG_STEP))
 
-    if function.is_quadratic:
-        near, far = function(tree.zeros_like(noise)), function(direction)
+    if function.is_norm_like:
+        near, far = 0, value(1.0)
     else:
         near, far = jax.lax.map(value, jnp.array([0, 1], tree.real_dtype(noise)))
     return jnp.nan_to_num(jnp.abs(far - near) / distance, nan=0, posinf=0)

@@ -16,7 +16,8 @@ from afba_jax.problems import Probe, Problem
 
 _MARGIN = 1.5  # over the secant; step counts hardly change from 1.4 to 2
 _LEAST_SHARE = 1 / 64
-_MOST_SHARE = 0.8  # undoes the margin of a rough β_h; on an exact one, steps to 4/(3β_h) are stable
+# A rough β_h is 1/0.8 too high. Under an exact one, momentum is still stable down to 0.75.
+_MOST_SHARE = 0.8
 
 
 class FISTAState(State):

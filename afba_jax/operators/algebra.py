@@ -87,8 +87,9 @@ class Multiple(Operator):
 
     @property
     def H(self) -> Operator:
-        # The adjoint of a factorised matrix keeps the factors.
-        return self.replace(factor=jnp.conj(self.factor), operator=self.operator.H)
+        if jnp.iscomplexobj(self.factor):  # it does not commute with a map that is only real-linear
+            return super().H
+        return self.replace(operator=self.operator.H)  # which keeps the factors of a matrix
 
     def gram(self, x: Vector) -> Vector:
         image = self.operator.gram(x)

@@ -97,7 +97,11 @@ class Operator(Term):
 
     @property
     def has_easier_adjoint_gram(self) -> bool:
-        """Whether I + step · LL* is a smaller system than I + step · L*L, and no harder."""
+        """Whether I + step · LL* is the smaller system, and no closed form is lost by taking it."""
+        return type(self)._solve_shifted_gram is Operator._solve_shifted_gram and self._is_wide
+
+    @property
+    def _is_wide(self) -> bool:
         return self.domain is not None and tree.size(self.codomain) < tree.size(self.domain)
 
     def gram_spectrum(self) -> Array | None:
@@ -116,7 +120,7 @@ class Operator(Term):
         return None
 
     def gram_diagonal(self, like: Vector) -> Vector | None:
-        """That of L*L. `like` gives the shapes and precision of Lx, which L may not know."""
+        """The diagonal of L*L, if the entries are stored. `like` is shaped and typed like Lx."""
         squares = self.entrywise(lambda entry: jnp.abs(entry) ** 2)
         if squares is None:
             return None

@@ -131,7 +131,6 @@ class Subsample(Shaped):
         [7.0, 5.0]
     """
 
-    has_easier_adjoint_gram = False  # pyright: ignore  # L*L is diagonal
     indices: Int[Array, " m"]
 
     def __init__(self, selection: Any, shape: Any = None):

@@ -74,8 +74,8 @@ class Matrix(Operator):
         return self.replace(spectrum=(values**2, Matrix(VH, *self.columns), left))
 
     @property
-    def _is_wide(self) -> bool:
-        return self.matrix.shape[0] < self.matrix.shape[1]
+    def has_easier_adjoint_gram(self) -> bool:
+        return self._is_wide
 
     @property
     def H(self) -> Operator:

@@ -67,6 +67,8 @@ CASES = {
     "callable": (op.as_operator(lambda x: d * jnp.cumsum(x), 4), lambda x: d * np.cumsum(x)),
     "adjoint": (op.Matrix(Z).H, lambda x: Z.conj().T @ x),
     "multiple": ((2 - 1j) * op.Matrix(A), lambda x: (2 - 1j) * A @ x),
+    "real multiple": (-2 * op.Matrix(Z), lambda x: -2 * Z @ x),
+    "multiple of a real part": (1j * (op.Matrix(A) @ op.Real()), lambda x: 1j * A @ x.real),
     "sum": (op.Diagonal(d) - op.Identity(), lambda x: d * x - x),
     "composition": (op.FFT(4) @ op.Real(), lambda x: scipy.fft.fft(x.real, norm="ortho")),
     "stack": (op.Stack((A, op.Identity())), lambda x: (A @ x, x)),
@@ -118,6 +120,7 @@ def measured(name):
             "image": L(x),
             "matrix": matrix_of(prepared, x),
             "adjoint": matrix_of(L.adjoint, y),
+            "H": matrix_of(L.factorised().H, y),
             "x": coordinates(x),
             "flat image": coordinates(L(x)),
             "gram": coordinates(prepared.gram(x)),
@@ -161,6 +164,7 @@ def test_prepared_and_batched_equals_plain(name):
 @every_case
 def test_adjoint_is_the_conjugate_transpose(name):
     assert_close(measured(name)["adjoint"], measured(name)["matrix"].T)
+    assert_close(measured(name)["H"], measured(name)["matrix"].T)
 
 
 @every_case

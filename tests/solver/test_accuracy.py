@@ -120,6 +120,12 @@ def test_long_steps_on_a_wide_fit_in_float32(stored):
     assert solution.objective == pytest.approx(optimum, rel=1e-3)
 
 
+def test_a_huge_weight_acts_as_a_constraint_in_float32():
+    f, weights = fn.SquaredL2(center=np.float32([1, 3])), np.float32([1e30, 0.5])
+    problem = afba.Problem(f=f, g=fn.L1(weights), L=np.float32([[1, -1], [0, 1]]))
+    np.testing.assert_allclose(afba.solve(problem).x, 1.75, rtol=1e-3)
+
+
 def test_an_entry_that_h_ignores_still_moves():
     A, b, _ = (a.astype(np.float32) for a in models.regression(30, 10))
     A[:, 0], A[:, 1] = 0, 1000 * A[:, 1]
