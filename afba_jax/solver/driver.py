@@ -82,7 +82,7 @@ def begin(
 def _holds_nan(problem: AbstractProblem) -> Any:
     """A NaN weight or bound fails every comparison, and so could pass for an absent one."""
     leaves = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Closure))
-    return jnp.isnan(tree.total([jnp.abs(a) for a in tree.stop_gradient(leaves) if is_inexact(a)]))
+    return jnp.any(jnp.array([jnp.isnan(a).any() for a in leaves if is_inexact(a)], bool))
 
 
 def advance(
