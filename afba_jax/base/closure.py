@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from afba_jax.base.arrays import is_concrete, is_inexact
+from afba_jax.base.arrays import in_precision_of, is_concrete, is_inexact
 from afba_jax.base.spaces import Space, space_of
 
 # A solve takes a callable's gradient, and the derivative of a solve differentiates that again.
@@ -50,6 +50,11 @@ class Closure(eqx.Module):
         return Closure(jax.tree_util.Partial(_Program(jaxpr, space_of(output)), values))
 
 
+def has_callables(pytree: Any) -> bool:
+    nodes = jax.tree.leaves(pytree, is_leaf=lambda node: isinstance(node, Closure))
+    return any(isinstance(node, Closure) for node in nodes)
+
+
 class _Program:
     """A jaxpr that equals any other which does the same operations."""
 
@@ -63,7 +68,7 @@ class _Program:
         inputs = zip(jax.tree.leaves((values, args)), self.jaxpr.invars, strict=True)
         run = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, []))
         outputs = run(*(jnp.asarray(x, v.aval.dtype) for x, v in inputs))  # pyright: ignore
-        return self.structure.unflatten(outputs)
+        return in_precision_of(self.structure.unflatten(outputs), args)
 
     def __hash__(self) -> int:
         return self.hash

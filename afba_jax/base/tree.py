@@ -155,11 +155,12 @@ def real_dtype(x: Vector) -> jnp.dtype:
     return jnp.finfo(jnp.result_type(float, *jax.tree.leaves(x))).dtype
 
 
-def noise_like(x: Vector) -> Vector:
+def noise_like(x: Vector, draw: ArrayLike = 0) -> Vector:
     """Fixed pseudo-random entries in (−1, 1), from a hash: `jax.random` compiles far slower."""
 
     def uniform(shape: tuple[int, ...], dtype: jnp.dtype, stream: int) -> Array:
         bits = jnp.full(shape, (0x9E3779B9 * (stream + 1)) % 2**32, jnp.uint32)
+        bits += jnp.asarray(draw, jnp.uint32) * jnp.uint32(0x632BE5AB)
         for axis in range(len(shape)):
             bits = bits * jnp.uint32(0x01000193) + jax.lax.broadcasted_iota(jnp.uint32, shape, axis)
         for multiplier in (0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F):

@@ -8,10 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.arrays import as_real, as_scalar, as_vector, in_precision_of
+from afba_jax.base.arrays import as_real, as_scalar, as_vector, in_precision_of, is_concrete
 from afba_jax.base.spaces import Space, require_broadcasts, require_same_shapes, space_of, widest
 from afba_jax.base.term import Term
 from afba_jax.base.tree import Flag, Scalar, Scale, Vector
+
+UNEVEN_STEPS = (
+    "differs between entries that the prox of {} couples, as within a group, ball or cone. "
+    "Pass a scalar, or make it equal there."
+)
 
 
 class Function(Term):
@@ -56,6 +61,11 @@ class Function(Term):
             if not self.takes_entrywise_steps:
                 raise ValueError(f"`step` must be a scalar for {type(self).__name__}.")
             require_broadcasts(step, x, "`step`")
+        if tree.size(step) > 1 and is_concrete(step) and not self.is_separable:
+            with jax.ensure_compile_time_eval():
+                fits = is_pooled(step, x, self.pool)
+            if is_concrete(fits) and not fits:
+                raise ValueError(f"`step` {UNEVEN_STEPS.format(type(self).__name__)}")
         return in_precision_of(self._prox(x, step), x)
 
     def grad(self, x: Vector) -> Vector:
@@ -279,6 +289,14 @@ class Sublinear(Function):
 
     def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
         return direction, self(direction)
+
+
+def is_pooled(step: Scale, like: Vector, pool: Callable[[Vector], Scale]) -> Flag:
+    """Whether `step` is equal, up to rounding, on all entries of `like` that `pool` couples."""
+    steps = tree.broadcast_to(step, like)
+    tolerance = 1 + 4 * jnp.finfo(tree.real_dtype(like)).eps
+    excess = tree.apply(lambda step, pooled: jnp.any(pooled > tolerance * step), steps, pool(steps))
+    return ~jnp.any(jnp.array(jax.tree.leaves(excess), bool))
 
 
 def slack(x: Vector) -> float:

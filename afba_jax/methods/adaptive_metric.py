@@ -23,8 +23,8 @@ _FIRST_UPDATE = 128
 # Below this norm the signs of L cancel so much that |L| is a poor guide, as for a random matrix.
 _LEAST_NORM = 0.5
 # A variable whose last move is this much of its size may be drifting to a proof of infeasibility,
-# which only shows under steady steps.
-_IN_FLIGHT = 0.8
+# which only shows under steady steps. So may a y that moves this much faster than it has on average.
+_IN_FLIGHT, _OUTRUNNING = 0.8, 1.6
 
 
 class AdaptiveState(Wrapper):
@@ -75,7 +75,7 @@ class AdaptiveMetric(Method):
 
         def considered() -> Any:
             move = tree.subtract(z, seen.inner.anchor[:2])
-            helps = _helps(seen, z, move)
+            helps = _helps(seen, z, move, clock)
             return helps, tree.where(helps, _updated(data, seen, move), kept)
 
         changed, update = jax.lax.cond(_is_due(clock), considered, lambda: (False, kept))
@@ -100,9 +100,11 @@ def _lengths(z: Vector, geometry: Geometry) -> Float[Array, "2"]:
     return jnp.stack([tree.weighted_norm(*pair) for pair in zip(z, metrics, strict=True)])
 
 
-def _helps(state: AdaptiveState, z: Vector, move: Vector) -> Flag:
+def _helps(state: AdaptiveState, z: Vector, move: Vector, clock: Count) -> Flag:
     geometry = state.inner.geometry
-    settled = jnp.all(_lengths(move, geometry) <= _IN_FLIGHT * _lengths(z, geometry))
+    usual = jnp.minimum(_IN_FLIGHT, _OUTRUNNING * state.inner.age / clock)
+    shares = jnp.stack([_IN_FLIGHT, usual]).astype(geometry.norm.dtype)
+    settled = jnp.all(_lengths(move, geometry) <= shares * _lengths(z, geometry))
     # A method in an opening phase, shown by a negative age, keeps its steps.
     return settled & (state.inner.age > 0) & (state.base.norm >= _LEAST_NORM)
 

@@ -12,6 +12,7 @@ from afba_jax.base.arrays import as_real, as_scalar, is_concrete, with_precision
 from afba_jax.base.fusion import stored
 from afba_jax.base.spaces import require_broadcasts
 from afba_jax.base.tree import Scalar, Scale, Vector
+from afba_jax.functions.base import UNEVEN_STEPS, is_pooled
 from afba_jax.methods import schedule, step_condition
 from afba_jax.methods.base import Condition, Count, State
 from afba_jax.methods.geometry import Geometry, measure
@@ -234,8 +235,19 @@ class AFBA(Anchorable):
         return (least > 0) & step_condition.relaxed_step_converges(load, self.theta, greatest)
 
     def conditions(self, problem: AbstractProblem, state: AFBAState) -> list[Condition]:
-        if not self.check:
-            return []
+        given = (
+            ("`gamma1`", "f", self.gamma1, state.x, problem.pool),
+            ("`gamma2`", "g", self.gamma2, state.y, problem.dual_pool),
+        )
+        # Such steps lead to a wrong answer, so `check=False` does not let them through.
+        even = [
+            Condition(is_pooled(step, like, pool), {}, f"{name} {UNEVEN_STEPS.format(term)}")
+            for name, term, step, like, pool in given
+            if like is not None and tree.size(step) > 1
+        ]
+        return [*even, self._convergence(problem, state)] if self.check else even
+
+    def _convergence(self, problem: AbstractProblem, state: AFBAState) -> Condition:
         dtype = state.alpha.dtype
         if self.gamma1 is None and self.gamma2 is None:
             load = step_condition.load_bound(state.geometry, state.steps).scaled(0.99, 0.99)
@@ -269,7 +281,7 @@ class AFBA(Anchorable):
             "is {largest2:.4g} (each with the other fixed; 0 if there is none). Leave them out "
             "for automatic steps, or pass `check=False` to run anyway."
         )
-        return [Condition(converges(), numbers, message)]
+        return Condition(converges(), numbers, message)
 
     def _oriented(self, problem: AbstractProblem, state: AFBAState) -> tuple[Any, AFBAState]:
         if not self.mirrored:

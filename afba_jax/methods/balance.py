@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.fusion import stored
-from afba_jax.base.tree import Scalar, Scale, Vector
+from afba_jax.base.tree import Flag, Scalar, Scale, Vector
 from afba_jax.functions import Function
 from afba_jax.functions.base import Indicator
 from afba_jax.problems import AbstractProblem, Probe, Problem
@@ -16,6 +16,8 @@ from afba_jax.problems import AbstractProblem, Probe, Problem
 _FAR = 1e12
 _LONG_STEP = 1e24
 _GAIN = 0.75  # on imaging problems, going only halfway leaves ω lagging for hundreds of steps
+_STRIDE = 4  # the change of ω where distances say only which way it should go
+_BUILDING = 0.1, 3  # an anchor lasts a fifth of the run, so steady growth adds over a tenth
 
 
 def initial_balance(
@@ -66,18 +68,31 @@ def rebalance(balance: Scalar, x_distance: Scalar, y_distance: Scalar) -> Scalar
     return jnp.where(moved, balance * target**_GAIN, balance)
 
 
-def rebalanced(geometry: Any, probe: Probe, anchor: Vector) -> Any:
+def rebalanced(problem: AbstractProblem, geometry: Any, probe: Probe, anchor: Vector) -> Any:
     """`geometry`, with the balance that the move from `anchor` to the probe suggests."""
-    probe, anchor = tree.stop_gradient((probe, anchor))
+    problem, probe, anchor = tree.stop_gradient((problem, probe, anchor))
     dx, dy = tree.subtract((probe.x, probe.y), anchor[:2])
     x_distance = distance_moved(dx, probe.x, geometry.columns)
     y_distance = distance_moved(dy, probe.y, geometry.rows)
-    balance = rebalance(geometry.balance, x_distance, y_distance)
+    old = geometry.balance
+    balance = rebalance(old, x_distance, y_distance)
     # While y rests, the coupling only shortens the step on x: give way until h limits that step.
     curved = geometry.smoothness * tree.weighted_norm(dx, geometry.curvatures) ** 2
     held_back = balance * geometry.norm * x_distance**2 > 1e-2 * curved
-    balance = jnp.where((y_distance == 0) & held_back, balance / 4, balance)
+    balance = jnp.where((y_distance == 0) & held_back, old / _STRIDE, balance)
+    balance = jnp.where((x_distance == 0) & (y_distance > 0), old * _STRIDE, balance)
+    # A move is as long as its step allows, so lengthening the step for it feeds back. That is
+    # wanted while the way is free, and blows up once the move only builds the other's residual.
+    pressure = tree.dot(dy, problem.couple(dx))
+    x_overshoots = _builds(pressure, -tree.dot(dy, probe.primal_residual))
+    y_overshoots = _builds(-pressure, -tree.dot(dx, probe.dual_residual))
+    balance = jnp.where(jnp.where(balance < old, x_overshoots, y_overshoots), old, balance)
     return geometry._replace(balance=stored(_above_rounding(balance, geometry, probe)))
+
+
+def _builds(change: Scalar, residual: Scalar) -> Flag:
+    """Whether a change of this size has gone into the residual, and was not absorbed by a prox."""
+    return (change > _BUILDING[0] * residual) & (change < _BUILDING[1] * residual)
 
 
 def distance_moved(move: Vector, point: Vector, metric: Scale = 1.0) -> Scalar:
@@ -92,19 +107,32 @@ def _above_rounding(balance: Scalar, geometry: Any, probe: Probe) -> Scalar:
 
     A step γ on x leaves noise of about eps · ‖x‖/γ in the dual residual, and likewise for y.
     """
+    if probe.y is None:
+        return balance
     eps, old = jnp.finfo(balance.dtype).eps, geometry.balance
 
-    def limit(point: Vector, metric: Scale, terms: Any, residual: Vector, now: Scalar) -> Scalar:
-        """The largest ω for x, or 1/ω for y."""
-        inverse, reach = tree.reciprocal(metric), geometry.norm * tree.weighted_norm(point, metric)
-        size = tree.weighted_norm(terms[0], inverse) + tree.weighted_norm(terms[2], inverse)
-        quiet = tree.safe_divide(eps**-0.42 * size / 2, reach, jnp.inf)
-        drowned = tree.weighted_norm(residual, inverse) <= eps * reach * now
-        return jnp.maximum(quiet, jnp.where(drowned, now / 2, now))
+    x_reach = geometry.norm * tree.weighted_norm(probe.x, geometry.columns)
+    y_reach = geometry.norm * tree.weighted_norm(probe.y, geometry.rows)
 
-    most = limit(probe.x, geometry.columns, probe.stationarity, probe.dual_residual, old)
-    least = 1 / limit(probe.y, geometry.rows, probe.feasibility, probe.primal_residual, 1 / old)
-    return balance if probe.y is None else jnp.clip(balance, least, most)
+    def relative(metric: Scale, terms: Any, residual: Vector, own: Scalar, other: Scalar) -> Any:
+        """The residual beyond the rounding of L or L*, and the noise at ω = 1, over the terms."""
+        size, image, residual = (
+            tree.weighted_norm(v, tree.reciprocal(metric)) for v in (terms[0], terms[2], residual)
+        )
+        figures = jnp.stack([jnp.maximum(residual - eps * other, 0), eps * own])
+        return tree.safe_divide(figures, size + image + 1e-3 * other)
+
+    dual, x_noise = relative(
+        geometry.columns, probe.stationarity, probe.dual_residual, x_reach, y_reach
+    )
+    primal, y_noise = relative(
+        geometry.rows, probe.feasibility, probe.primal_residual, y_reach, x_reach
+    )
+    level = jnp.maximum(jnp.sqrt(primal) * jnp.sqrt(dual), jnp.maximum(primal, dual) / _STRIDE**2)
+    most = jnp.maximum(tree.safe_divide(level, x_noise, jnp.inf), old / _STRIDE)
+    least = jnp.minimum(tree.safe_divide(y_noise, level), old * _STRIDE)
+    held = jnp.where(least > most, jnp.sqrt(least) * jnp.sqrt(most), jnp.clip(balance, least, most))
+    return jnp.where(level > 0, held, old)
 
 
 def _landmarks(function: Function | None, noise: Vector, metric: Scale) -> tuple[Any, Any]:
@@ -119,20 +147,26 @@ def _landmarks(function: Function | None, noise: Vector, metric: Scale) -> tuple
         reach = tree.safe_divide(tree.weighted_norm(gradient, metric), curvature)
         return reach, reach
 
-    def size(start: Vector) -> Scalar:
-        point = function.prox(start, _LONG_STEP)
-        held = jax.tree.map(lambda a: jnp.where(jnp.abs(a) < _FAR * 1e-3, a, 0), point)
-        # A quadratic leaves a trace of the start, which is no landmark.
-        return jnp.where(
-            tree.largest(held) > 1e2 * _FAR / _LONG_STEP, tree.weighted_norm(held, metric), 0
+    signs = jax.tree.map(lambda a: jnp.sign(a.real).astype(a.dtype), noise)
+
+    def size(distance: Scale) -> Scalar:
+        # A landmark stays put when the stand-ins for infinity change. What a barrier pushes out,
+        # or a quadratic leaves of the start, does not.
+        point, again = (
+            function.prox(tree.multiply(distance / nearer, signs), _LONG_STEP / nearer**4)
+            for nearer in (1, 2)
         )
+        held = jax.tree.map(
+            lambda a, b: jnp.where((abs(a - b) < abs(a) / 4) & (abs(a) < _FAR * 1e-3), a, 0),
+            point,
+            again,
+        )
+        return tree.weighted_norm(held, metric)
 
     if function.is_quadratic:  # it has no bounds
-        minimum = size(tree.zeros_like(noise))
+        minimum = size(0.0)
         return minimum, minimum
-    signs = jax.tree.map(lambda a: jnp.sign(a.real).astype(a.dtype), noise)
-    distances = jnp.array([0, _FAR], tree.real_dtype(noise))
-    minimum, bounds = jax.lax.map(lambda distance: size(tree.multiply(distance, signs)), distances)
+    minimum, bounds = jax.lax.map(size, jnp.array([0, _FAR], tree.real_dtype(noise)))
     return minimum, jnp.maximum(minimum, bounds)
 
 

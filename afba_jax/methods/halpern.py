@@ -31,7 +31,8 @@ class Anchorable(Method):
 
     def restart(self, problem: Any, state: Any, probe: Probe, anchor: Vector) -> State:
         """The state at the probe, rebalanced by how far x and y have moved since `anchor`."""
-        return self.start(problem, probe.x, probe.y, rebalanced(state.geometry, probe, anchor))
+        geometry = rebalanced(problem, state.geometry, probe, anchor)
+        return self.start(problem, probe.x, probe.y, geometry)
 
 
 class HalpernState(Wrapper):

@@ -53,7 +53,7 @@ class Lifted(Anchorable):
         return problem.probe(state.x, state.y, state.steps, at=state.memory)
 
     def restart(self, problem: Any, state: LiftedState, probe: Probe, anchor: Vector) -> State:
-        geometry = rebalanced(state.geometry, probe, anchor)
+        geometry = rebalanced(problem, state.geometry, probe, anchor)
         reflected = tree.apply(_reflect, state.x, probe.x)
         w, sigma = _average(state, reflected), state.sigma
         if w is not None:

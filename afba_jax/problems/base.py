@@ -86,6 +86,14 @@ class AbstractProblem(Term):
         """All that is evaluated at x directly: ∇h(x), and the M of an `Inclusion`."""
         return self.cocoercive(x)
 
+    def smooth_slope(self, x: Vector) -> Vector:
+        """`forward`, plus as much of ∂f as is known to change smoothly with x."""
+        return self.forward(x)
+
+    def strong_convexity(self) -> Scalar:
+        """A modulus of f + h; 0 if none is known."""
+        return jnp.asarray(0.0)
+
     def linear_norm(self, x: Vector) -> Scalar:
         """A bound on the norm of L, or of M."""
         return jnp.asarray(0.0) if self.coupling is None else self.coupling.bind(space_of(x)).norm()
@@ -122,6 +130,10 @@ class AbstractProblem(Term):
     def objective(self, x: Vector, y: Vector, steps: Steps) -> Scalar:
         """The objective at a near-solution; NaN for an inclusion, which has none."""
         return jnp.full((), jnp.nan, tree.real_dtype(x))
+
+    def values(self, x: Vector, image: Vector) -> tuple[list[Scalar], list[Scalar]]:
+        """The values of f and h at x, and of each g at `image`. An inclusion has none."""
+        return [], []
 
     def couple(self, x: Vector) -> Vector:
         """Lx."""
@@ -171,9 +183,26 @@ class AbstractProblem(Term):
             feasibility=(v, self.dual_forward(y), tree.negate(self.couple(x))),
         )
 
+    def plain_move(self, x: Vector, y: Vector, steps: Steps) -> tuple[Vector, Vector]:
+        """Tz − z, for a T that fixes the solutions and is nonexpansive for small enough steps.
+
+        It is a step times the sum of the forces. Subtracting z would round away the small
+        eigenvalues of its derivative, on which that of the solution depends most.
+        """
+
+        def move(z: Vector, push: Vector, resolvent: Callable[..., Vector], step: Scale) -> Vector:
+            point = tree.add(z, push)
+            return tree.add(push, tree.subtract(resolvent(point, step), point))
+
+        warm, (gamma1, gamma2) = self.near(x), steps
+        push = self.descend(tree.zeros_like(x), self.couple_adjoint(y), gamma1, at=x)
+        dx = stored(move(x, push, warm.resolvent, gamma1))
+        force = tree.subtract(self.couple(tree.add_scaled(x, 2, dx)), self.dual_forward(y))
+        return dx, move(y, tree.multiply(gamma2, force), warm.dual_resolvent, gamma2)
+
     def plain_step(self, x: Vector, y: Vector, steps: Steps) -> tuple[Vector, Vector]:
-        """A map whose fixed points are the solutions, nonexpansive for small enough steps."""
-        return self.probe(x, y, steps)[:2]
+        """Tz."""
+        return tree.add((x, y), self.plain_move(x, y, steps))
 
 
 def resolved(resolvent: Callable[..., Vector], point: Vector, step: Scale) -> tuple[Vector, Vector]:

@@ -105,6 +105,17 @@ class Problem(AbstractProblem):
     def cocoercive(self, x: Vector) -> Vector:
         return tree.zeros_like(x) if self.h is None else self.h.grad(x)
 
+    def smooth_slope(self, x: Vector) -> Vector:
+        if self.f is not None and self.f.has_grad:
+            return tree.add(self.forward(x), self.f.grad(x))
+        modulus = None if self.f is None else self.f.strong_convexity()
+        return tree.add_scaled(self.forward(x), 0.0 if modulus is None else modulus, x)
+
+    def strong_convexity(self) -> Scalar:
+        return tree.total(
+            [term.strong_convexity() for term in (self.f, self.h) if term is not None]
+        )
+
     def smoothness(self) -> Scalar | None:
         return jnp.asarray(0.0) if self.h is None else self.h.smoothness()
 
@@ -137,6 +148,10 @@ class Problem(AbstractProblem):
     def violations(self) -> dict[str, Any]:
         moduli = [l.strong_convexity() for _, _, l in self._pairs() if l is not None]
         return {"`l` must be strongly convex. Give it a positive weight.": [c <= 0 for c in moduli]}  # pyright: ignore
+
+    def values(self, x: Vector, image: Vector) -> tuple[list[Scalar], list[Scalar]]:
+        direct = [term(x) for term in (self.f, self.h) if term is not None]
+        return direct, jax.tree.leaves(self._by_pair(lambda g, _, part: g(part), image))
 
     def objective(self, x: Vector, y: Vector, steps: Steps) -> Scalar:
         """f(x) + h(x) + (g □ l)(Lx), with Lx moved into dom g where it falls just outside."""

@@ -86,20 +86,21 @@ class Inclusion(_Inclusion):
     def resolvent(self, x: Vector, step: Scale) -> Vector:
         return self.A.resolvent(x, step)
 
+    def pool(self, sizes: Vector) -> Scale:
+        return self.A.pool(sizes)
+
     def forward(self, x: Vector) -> Vector:
         return self.cocoercive(x) if self.M is None else tree.add(self.cocoercive(x), self.M(x))
 
     def linear_norm(self, x: Vector) -> Scalar:
         return jnp.asarray(0.0) if self.M is None else self.M.bind(space_of(x)).norm()
 
-    def plain_step(self, x: Vector, y: Vector, steps: Steps) -> tuple[Vector, Vector]:
+    def plain_move(self, x: Vector, y: Vector, steps: Steps) -> tuple[Vector, Vector]:
         # Forward-backward alone is expansive on a skew M; the adjoint step mends that.
-        x_bar, _ = super().plain_step(x, y, steps)
+        change, _ = super().plain_move(x, y, steps)
         if self.M is None:
-            return x_bar, y
-        change = tree.subtract(x_bar, x)
-        change = tree.add_scaled(change, steps.primal, self.M.adjoint(change))
-        return tree.add_scaled(x, 1 / 3, change), y
+            return change, None
+        return tree.divide(tree.add_scaled(change, steps.primal, self.M.adjoint(change)), 3), None
 
 
 class ThreeOperatorInclusion(_Inclusion):
@@ -132,3 +133,9 @@ class ThreeOperatorInclusion(_Inclusion):
 
     def dual_resolvent(self, y: Vector, step: Scale) -> Vector:
         return self.E.inverse_resolvent(y, step)
+
+    def pool(self, sizes: Vector) -> Scale:
+        return self.D.pool(sizes)
+
+    def dual_pool(self, sizes: Vector) -> Scale:
+        return self.E.pool(sizes)

@@ -9,7 +9,7 @@ import numpy as np
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_vector, precision_of, with_precision
-from afba_jax.base.closure import Closure
+from afba_jax.base.closure import has_callables
 from afba_jax.base.spaces import Space, require_same_shapes, space_of
 from afba_jax.base.tree import Vector
 from afba_jax.problems.base import AbstractProblem, Steps, prefixing_errors
@@ -30,7 +30,7 @@ def start(problem: P, x0: Any = None, y0: Any = None) -> tuple[P, Vector, Vector
     x0, y0 = as_vector(x0, "x0"), as_vector(y0, "y0")
     precision = precision_of((problem, x0))
     problem, x0, y0 = with_precision((problem, x0, y0), precision)
-    if _has_callables(problem):
+    if has_callables(problem):
         x_space, y_space = _spaces(problem, space_of(x0), precision)
         problem = with_precision(problem.bind(x_space), precision)
     else:
@@ -40,7 +40,7 @@ def start(problem: P, x0: Any = None, y0: Any = None) -> tuple[P, Vector, Vector
 
 def check_shapes(problem: AbstractProblem) -> None:
     """Raise if the terms' shapes conflict. Without a known shape this waits for `x0`."""
-    if _has_callables(problem):
+    if has_callables(problem):
         _check_shapes(problem)
     else:
         _check_outline(_outline(problem))
@@ -89,11 +89,6 @@ def _fill(given: Vector, space: Space, name: str) -> Vector:
 
 # One dispatch, where `jnp.zeros` takes two and converts its arguments.
 _zeros = jax.jit(jax.numpy.zeros, static_argnums=(0, 1))
-
-
-def _has_callables(problem: AbstractProblem) -> bool:
-    nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Closure))
-    return any(isinstance(node, Closure) for node in nodes)
 
 
 # Tracing for shapes takes milliseconds, so a rebuilt problem reuses the result by its outline:

@@ -11,7 +11,8 @@ from afba_jax.base.arrays import is_concrete
 from afba_jax.base.term import replace
 from afba_jax.solver.driver import Loop
 from afba_jax.solver.execute import Task, execute
-from afba_jax.solver.implicit import LinearSolve, differentiable
+from afba_jax.solver.implicit import Rule, differentiable
+from afba_jax.solver.linear_solve import LinearSolve
 from afba_jax.solver.solution import Solution
 
 
@@ -44,14 +45,25 @@ class ImplicitAdjoint(Adjoint):
     """
 
     linear_solve: LinearSolve
+    settling_steps: int | None = eqx.field(static=True)
 
     def __init__(
-        self, rtol: float | None = None, krylov_steps: int = 10_000, max_steps: int = 100_000
+        self,
+        rtol: float | None = None,
+        krylov_steps: int = 10_000,
+        max_steps: int = 100_000,
+        *,
+        settling_steps: int | None = None,
     ):
         if (rtol is not None and not rtol > 0) or krylov_steps < 0 or max_steps < 0:
             raise ValueError(
                 "`rtol` must be positive, and `krylov_steps` and `max_steps` at least 0."
             )
+        if settling_steps is not None and not (
+            isinstance(settling_steps, int) and settling_steps >= 0
+        ):
+            raise ValueError("`settling_steps` must be an integer, at least 0, or `None`.")
+        self.settling_steps = settling_steps
         self.linear_solve = LinearSolve(rtol, krylov_steps, max_steps)
 
     def solve(self, task: Task, throw: bool) -> Solution:
@@ -60,7 +72,8 @@ class ImplicitAdjoint(Adjoint):
         solution = execute(tree.stop_gradient(task))
         if is_concrete(task.problem):
             return solution
-        x, y, objective = differentiable(task.problem, solution, self.linear_solve, throw)
+        rule = Rule(self.linear_solve, self.settling_steps, throw)
+        x, y, objective = differentiable(task, solution, rule)
         return replace(solution, x=x, y=y, objective=objective)
 
 

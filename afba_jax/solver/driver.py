@@ -12,8 +12,9 @@ from afba_jax.base import tree
 from afba_jax.base.arrays import is_inexact
 from afba_jax.base.closure import Closure
 from afba_jax.base.fusion import stored
-from afba_jax.base.tree import Vector
+from afba_jax.base.tree import Flag, Vector
 from afba_jax.methods import Condition, Count, Method
+from afba_jax.methods.warm_start import better_start
 from afba_jax.problems import AbstractProblem
 from afba_jax.solver import history as histories
 from afba_jax.solver import infeasibility, stopping
@@ -38,7 +39,8 @@ class Run(NamedTuple):
     x: Vector
     y: Vector
     residuals: stopping.Pair
-    start_sizes: stopping.Pair
+    record: stopping.Pair
+    """A packed `stopping.Record` of x and y."""
     history: histories.History | None
     certificate: infeasibility.Certificate | None
 
@@ -51,9 +53,18 @@ class Limits(NamedTuple):
 
 
 def begin(
-    problem: AbstractProblem, method: Method, x0: Vector, y0: Vector, history: bool
+    problem: AbstractProblem,
+    method: Method,
+    x0: Vector,
+    y0: Vector,
+    history: bool,
+    may_discard: Flag | None,
 ) -> tuple[Run, list[Condition]]:
-    state = method.init(problem, x0, y0)
+    """`may_discard` allows zero in place of a start that is far worse."""
+    if may_discard is None:
+        state = method.init(problem, x0, y0)
+    else:
+        state = method.start(problem, *better_start(problem, method, x0, y0, may_discard))
     conditions = method.conditions(problem, state)
     valid = jnp.all(jnp.array([condition.holds for condition in conditions], bool))
     # NaN data fails the conditions too, and is better reported as what it is.
@@ -63,8 +74,6 @@ def begin(
     status = jnp.where(_holds_nan(problem), Status.nonfinite.code, status)
     dtype = tree.real_dtype(x0)
     unknown = jnp.zeros(2, dtype)
-    sizes = stopping.uncancelled_sizes(*tree.stop_gradient((x0, y0, state.geometry))).astype(dtype)
-    record = histories.empty(dtype) if history else None
     run = Run(
         state,
         jnp.zeros((), jnp.int32),
@@ -72,8 +81,8 @@ def begin(
         x0,
         y0,
         unknown,
-        sizes,
-        record,
+        unknown,
+        histories.empty(dtype) if history else None,
         infeasibility.blank(problem, x0, y0),
     )
     return run, conditions
@@ -119,13 +128,15 @@ def advance(
         seen = tree.stop_gradient(probe)
         residuals = stopping.residuals(seen).astype(run.residuals.dtype)
         steps = tree.stop_gradient(state.steps)
-        descent = infeasibility.descent(tree.stop_gradient(problem), seen.x)
-        converged = stopping.is_converged(
-            seen, state.geometry, steps, run.start_sizes, descent, limits.tolerance
+        verdict = stopping.judge(
+            *tree.stop_gradient((problem, seen, steps, state.geometry, limits.tolerance)),
+            best=stopping.Record.unpacked(run.record),
+            clock=run.clock + count,
+            is_last=run.clock + count >= limits.max_steps,
+            is_live=active,
         )
         finite = jnp.isfinite(jnp.sum(residuals) + tree.norm((seen.x, seen.y)))
-        status = jnp.where(converged, Status.converged.code, Status.max_steps.code)
-        status = jnp.where(finite, status, Status.nonfinite.code)
+        status = jnp.where(finite, verdict.status, Status.nonfinite.code)
         failed = (run.status == Status.invalid.code) | (run.status == Status.nonfinite.code)
         status = jnp.where(failed, run.status, status)
 
@@ -144,24 +155,29 @@ def advance(
         reviewed = method.review(problem, state, probe, clock + count)
         state = tree.where(stored(count == scheduled), reviewed, state)
         # After an overflow, the last finite answer is the one worth keeping.
-        x, y = tree.where(stored(finite | ~tested), (probe.x, probe.y), (run.x, run.y))
+        is_kept = stored((finite & verdict.is_kept) | (~finite & ~tested))
+        x, y, kept_residuals, record = tree.where(
+            is_kept,
+            (*verdict.answer(probe), residuals, verdict.record.packed()),
+            (run.x, run.y, jnp.where(finite, run.residuals, residuals), run.record),
+        )
         run = Run(
             state,
             run.clock + count,
             status,
             x,
             y,
-            residuals,
-            run.start_sizes,
+            kept_residuals,
+            record,
             run.history,
             certificate,
         )
         if run.history is not None:
             objective = tree.stop_gradient(problem).objective(seen.x, seen.y, steps)
-            record = histories.record(
+            history = histories.record(
                 run.history, _tests_until(run.clock), run.clock, objective, residuals
             )
-            run = run._replace(history=record)
+            run = run._replace(history=history)
         if report is not None:
             report(run)
         return jnp.ones_like(tested), run

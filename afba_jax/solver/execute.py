@@ -17,6 +17,7 @@ from afba_jax.solver.compilation import compiled, plain_steps
 from afba_jax.solver.driver import Limits, Loop, Run
 from afba_jax.solver.solution import Solution
 from afba_jax.solver.status import Status
+from afba_jax.solver.stopping import Tolerance
 
 _PLAIN_LOOPS = jax.lax.while_loop, jax.lax.while_loop
 _NO_PAUSE = np.int32(2**31 - 1)
@@ -35,13 +36,19 @@ class Task(NamedTuple):
     limits: Limits
     history: bool
     progress: bool
+    is_warm: bool
 
 
 def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
     """Run `task` to its end. Outside a trace, pause a few times a second for Ctrl-C."""
-    plain_until = plain_steps((task.problem, task.x0, task.y0)) if runs_now(task) else 0
+    is_now = runs_now(task)
+    plain_until = plain_steps((task.problem, task.x0, task.y0)) if is_now else 0
+    # A named method, or a fixed number of steps, starts where it is told to. Outside a trace a
+    # cold start takes the same program as a warm one, which then needs no compilation.
+    screened = task.method is None and task.resume is None and (task.is_warm or is_now)
+    tolerance = task.limits.tolerance if screened else None
     problem, method, run, conditions = compiled(_begin, plain_until > 0)(
-        task.problem, task.method, task.x0, task.y0, history=task.history, fresh=task.resume is None
+        *task[:4], tolerance, history=task.history, fresh=task.resume is None
     )
     if task.resume is not None:
         run = task.resume
@@ -74,13 +81,21 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
 
 
 def _begin(
-    problem: AbstractProblem, method: Any, x0: Vector, y0: Vector, *, history: bool, fresh: bool
+    problem: AbstractProblem,
+    method: Any,
+    x0: Vector,
+    y0: Vector,
+    tolerance: Tolerance | None,
+    *,
+    history: bool,
+    fresh: bool,
 ) -> tuple[AbstractProblem, Method, Any, list[Condition]]:
     problem, method = adapt(problem, method, space_of(x0))
     prepared = problem.prepare()
     if not fresh:
         return prepared, method, None, []
-    return prepared, method, *driver.begin(prepared, method, x0, y0, history)
+    may_discard = None if tolerance is None else tolerance.is_set
+    return prepared, method, *driver.begin(prepared, method, x0, y0, history, may_discard)
 
 
 def _advance(

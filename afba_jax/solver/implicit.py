@@ -1,6 +1,6 @@
 """The implicit derivative of a solution, and the envelope derivative of its objective."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,50 +10,85 @@ from afba_jax.base import tree
 from afba_jax.base.linear import directional
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.problems import AbstractProblem, Problem, Steps
+from afba_jax.solver.execute import Task
 from afba_jax.solver.linear_solve import LinearSolve
+from afba_jax.solver.settling import settle
 from afba_jax.solver.solution import Solution
 from afba_jax.solver.status import Status
 
 
-@eqx.filter_jit
-def differentiable(
-    problem: AbstractProblem, solution: Solution, linear_solve: LinearSolve, throw: bool
-) -> tuple[Vector, Vector, Scalar]:
+class Rule(NamedTuple):
+    """The options of the derivative."""
+
+    linear_solve: LinearSolve
+    settling_steps: int | None
+    throw: bool
+
+
+def differentiable(task: Task, solution: Solution, rule: Rule) -> tuple[Vector, Vector, Scalar]:
     """The solution's x, y and objective, with derivatives in the problem's data.
 
-    A solve that ran out of steps is differentiated where it stopped. Any other failure gets zero
+    A solve that ran out of steps is differentiated where it stopped. One with no answer gets zero
     derivatives, so that it does not spoil those of parameters shared across a batch.
     """
-    usable = solution.converged | (solution.status == Status.max_steps)
-    steps = tree.where(usable, solution.state.state.geometry.steps(coupling=1.05), 1)
-    z = solution.x, solution.y
-    z = _fixed_point((problem, z, steps, usable), linear_solve=linear_solve, throw=throw)
-    if not isinstance(problem, Problem):
-        return *z, solution.objective
-    return *z, _optimal_value(problem, (solution.objective, z, steps, usable))
+    rest = tree.stop_gradient(task._replace(problem=None))
+    return _solved(task.problem, (rest, solution), rule=rule)
 
 
 @eqx.filter_custom_jvp
-def _fixed_point(arguments: Any, *, linear_solve: LinearSolve, throw: bool) -> Vector:
+def _solved(problem: AbstractProblem, solved: tuple[Task, Solution], *, rule: Rule) -> Any:
+    solution = solved[1]
+    return solution.x, solution.y, solution.objective
+
+
+@_solved.def_jvp
+def _solved_jvp(primals: Any, tangents: Any, *, rule: Rule) -> Any:
+    """Only a derivative reaches this rule, so only a derivative pays for settling."""
+    (problem, (task, solution)), (d_problem, _) = primals, tangents
+    task = task._replace(problem=tree.stop_gradient(problem))
+    z, is_settled = settle(task, solution, rule.settling_steps)
+    return _linearised(problem, d_problem, z, is_settled, solution, rule)
+
+
+@eqx.filter_jit
+def _linearised(
+    problem: Any, d_problem: Any, z: Vector, is_settled: Flag, solution: Solution, rule: Rule
+) -> Any:
+    answered = Status.converged, Status.stalled, Status.max_steps
+    usable = jnp.any(jnp.array([solution.status == status for status in answered]))
+    steps = tree.where(usable, solution.state.state.geometry.steps(coupling=1.05), 1)
+
+    def answer(problem: AbstractProblem) -> Any:
+        x, y = _fixed_point((problem, z, steps, usable, is_settled), rule=rule)
+        if not isinstance(problem, Problem):
+            return x, y, solution.objective
+        return x, y, _optimal_value(problem, (solution.objective, (x, y), steps, usable))
+
+    return directional(answer, problem, d_problem)
+
+
+@eqx.filter_custom_jvp
+def _fixed_point(arguments: Any, *, rule: Rule) -> Vector:
     return arguments[1]
 
 
 @_fixed_point.def_jvp
-def _fixed_point_jvp(primals: Any, tangents: Any, *, linear_solve: LinearSolve, throw: bool) -> Any:
-    ((problem, _, steps, usable),), ((d_problem, *_),) = primals, tangents
+def _fixed_point_jvp(primals: Any, tangents: Any, *, rule: Rule) -> Any:
+    ((problem, _, steps, usable, is_settled),), ((d_problem, *_),) = primals, tangents
     # Calling the rule again makes higher derivatives see that z depends on the data.
-    solution = _fixed_point(*primals, linear_solve=linear_solve, throw=throw)
+    solution = _fixed_point(*primals, rule=rule)
     problem, z = _finite(problem), tree.where(usable, solution, 0)
 
     # In units of √γ the step is close to nonexpansive in the plain norm, whatever the scaling.
     unit = tree.broadcast(jax.tree.map(jnp.sqrt, tuple(steps)), z)
     prepared = problem.prepare()
-    _, step = jax.linearize(lambda z: prepared.plain_step(*z, steps), z)
-    _, push = directional(lambda p: p.prepare().plain_step(*z, steps), problem, d_problem)
-    dz = linear_solve.fixed_point(
-        lambda v: tree.divide(step(tree.multiply(unit, v)), unit),
+    _, move = jax.linearize(lambda z: prepared.plain_move(*z, steps), z)
+    _, push = directional(lambda p: p.prepare().plain_move(*z, steps), problem, d_problem)
+    dz = rule.linear_solve.solve(
+        lambda v: tree.negate(tree.divide(move(tree.multiply(unit, v)), unit)),
         tree.where(usable, tree.divide(push, unit), 0),
-        throw,
+        is_settled,
+        rule.throw,
     )
     return solution, tree.where(usable, tree.multiply(unit, dz), 0)
 

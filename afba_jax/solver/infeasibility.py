@@ -9,12 +9,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from afba_jax.base import tree
+from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.functions import Function, Zero
 from afba_jax.methods import Geometry
 from afba_jax.problems import AbstractProblem, Problem
+from afba_jax.solver import sizes
+from afba_jax.solver.sizes import uncancelled_bounds
 from afba_jax.solver.status import Status
-from afba_jax.solver.stopping import uncancelled_sizes
+
+_ENTRY_DEFECT = 1e-3
 
 
 class Certificate(NamedTuple):
@@ -30,19 +34,6 @@ def blank(problem: AbstractProblem, x: Vector, y: Vector) -> Certificate | None:
     """A zero certificate, or `None` if the problem's structure can yield none."""
     wanted = _may_be_infeasible(problem) or _may_be_unbounded(problem)
     return Certificate(*tree.zeros_like((x, y))) if wanted else None
-
-
-def descent(problem: Any, x: Vector) -> Scalar | None:
-    """How far the linear parts of the terms fall from 0 to x; `None` if the problem is bounded."""
-    if not _may_be_unbounded(problem):
-        return None
-
-    def rise(term: Function | None, point: Vector) -> Any:
-        if term is not None and term.is_quadratic:
-            return tree.dot(term.grad(tree.zeros_like(point)), point)
-        return term.recession(point)[1] if term is not None and term.may_fall_forever else 0.0
-
-    return -(rise(problem.f, x) + rise(problem.h, x) + rise(problem.total_g, problem.couple(x)))
 
 
 def certify(
@@ -67,8 +58,10 @@ def _separates(problem: Any, x: Vector, dy: Vector, geometry: Geometry) -> tuple
     dy, g_support = problem.total_g.domain_support(dy)
     pull = tree.negate(problem.couple_adjoint(dy))
     held, f_support = _or_zero(problem.f).domain_support(pull)
-    size = uncancelled_sizes(tree.zeros_like(x), dy, geometry)[1]
-    return dy, _proves(-(g_support + f_support), tree.norm(tree.subtract(pull, held)), size, x)
+    size = uncancelled_bounds(tree.zeros_like(x), dy, geometry)[1]
+    defect = tree.subtract(pull, held)
+    proved = _proves(-(g_support + f_support), tree.norm(defect), size, x)
+    return dy, proved & _holds_by_entry(problem, (tree.zeros_like(x), dy), 0, defect, geometry)
 
 
 def _descends(
@@ -78,9 +71,11 @@ def _descends(
     image, origin = problem.couple(dx), tree.zeros_like(x)
     free, g_slope = (None, 0.0) if problem.g is None else problem.total_g.recession(image)
     gain = -(f_slope + g_slope + tree.dot(problem.cocoercive(origin), dx))
-    sizes = uncancelled_sizes(dx, tree.zeros_like(y), geometry)
-    stays_feasible = _proves(gain, tree.norm(tree.subtract(image, free)), sizes[0], y)
-    stays_flat = _proves(gain, tree.norm(problem.curvature(origin, dx)), sizes[1], x)
+    ray, defect = (dx, tree.zeros_like(y)), tree.subtract(image, free)
+    bounds = uncancelled_bounds(*ray, geometry)
+    stays_feasible = _proves(gain, tree.norm(defect), bounds[0], y)
+    stays_feasible &= _holds_by_entry(problem, ray, 1, defect, geometry)
+    stays_flat = _proves(gain, tree.norm(problem.curvature(origin, dx)), bounds[1], x)
     # A slope lost in the rounding of its own terms is no descent.
     scale = abs(f_slope) + abs(g_slope) + tree.norm(problem.cocoercive(origin))
     return dx, stays_feasible & stays_flat & (gain > 100 * jnp.finfo(gain.dtype).eps * scale)
@@ -91,6 +86,26 @@ def _proves(gain: Scalar, defect: Scalar, size: Scalar, iterate: Vector) -> Flag
     eps, reach = jnp.finfo(gain.dtype).eps, tree.norm(iterate)
     margin = _margin(eps)
     return (gain > (margin * defect + 100 * eps * size) * reach) & (margin * defect <= size)
+
+
+def _holds_by_entry(
+    problem: Any, ray: Vector, side: int, defect: Vector, geometry: Geometry
+) -> Flag:
+    """Whether no row or column of L that is too small to show in a norm blocks the ray.
+
+    Stored entries are equilibrated by the steps, so that the iterate feels each of them.
+    """
+    L = problem.coupling
+    if L is None or L.bind(space_of(ray[0])).entrywise(abs) is not None:
+        return jnp.asarray(True)
+
+    def sums(x: Vector, y: Vector) -> Vector:
+        return problem.couple_adjoint(y), problem.couple(x)
+
+    # Ones in the empty half show the scales of the entries in the other.
+    z = tuple(tree.add(half, 1) if i == side else half for i, half in enumerate(ray))
+    padded = sizes.measure(sums, z, sizes.magnitude(tree.zeros_like(z)), geometry).padded[side]
+    return sizes.relative_error(sizes.magnitude(defect), padded) <= _ENTRY_DEFECT
 
 
 def _margin(eps: Any) -> float:

@@ -1,4 +1,4 @@
-"""BiCGStab(2) with iterative refinement, for a real-linear system that may be singular.
+"""BiCGStab(2), for a real-linear system that may be singular.
 
 A primal-dual step has eigenvalues near the imaginary axis, on which plain BiCGStab stalls.
 Lineax's solvers also return their last iterate, which on a singular system can be far worse than
@@ -6,7 +6,6 @@ an earlier one, and treat complex vectors as a complex space, in which a prox's 
 linear.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,47 +16,19 @@ from afba_jax.base.linear import LinearMap
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.methods import Count
 
-_DROP = 1e-3  # beyond this, the updated residual drifts from the true one
 _PRODUCTS_PER_ITERATION = 4
 
 
-def solve(matrix: LinearMap, b: Vector, goal: Callable[[Count], Scalar], products: int) -> Vector:
-    """The best v found for matrix(v) = b. `goal` maps the products spent to the residual wanted."""
-
-    def unfinished(spent: Count, residual: Scalar) -> Any:
-        return (spent + _PRODUCTS_PER_ITERATION < products) & (residual > goal(spent))
-
-    def worth_refining(carry: Any) -> Any:
-        spent, _, _, residual, earlier = carry
-        return unfinished(spent, residual) & (residual < 0.9 * earlier)
-
-    def refine(carry: Any) -> Any:
-        spent, v, r, residual, _ = carry
-        # Aiming lower than the goal leaves room for the drift.
-        spent, correction = _bicgstab2(
-            matrix, r, spent, lambda n, least: unfinished(n, 2 * least) & (least > _DROP * residual)
-        )
-        refined = tree.add(v, correction)
-        r = tree.subtract(b, matrix(refined))
-        reached = tree.norm(r)
-        return spent + 1, tree.where(reached < residual, refined, v), r, reached, residual
-
-    size = tree.norm(b)
-    start = jnp.zeros((), jnp.int32), tree.zeros_like(b), b, size, 2 * size
-    return jax.lax.while_loop(worth_refining, refine, start)[1]
-
-
-def _bicgstab2(
-    A: LinearMap, b: Vector, spent: Count, unfinished: Callable[[Count, Scalar], Any]
-) -> tuple[Count, Vector]:
-    """Sleijpen and Fokkema's iteration. Returns the products spent and the best iterate."""
+def solve(A: LinearMap, b: Vector, rtol: Any, spent: Count, limit: int) -> tuple[Count, Vector]:
+    """Sleijpen and Fokkema's iteration. Returns the products spent so far and the best iterate."""
     size, zero = tree.norm(b), tree.zeros_like(b)
     # A generic shadow vector avoids the breakdown that b meets on sparse or skew systems.
     shadow = tree.add_scaled(b, size / tree.size(b) ** 0.5, tree.noise_like(b))
 
     def going(carry: Any) -> Any:
         spent, *_, residual, _, least = carry
-        return unfinished(spent, least) & (residual * jnp.finfo(size.dtype).eps ** 0.5 < least)
+        unfinished = (spent + _PRODUCTS_PER_ITERATION < limit) & (least > rtol * size)
+        return unfinished & (residual * jnp.finfo(size.dtype).eps ** 0.5 < least)
 
     def iterate(carry: Any) -> Any:
         spent, v, r, p, ratio, _, best, least = carry

@@ -1,9 +1,11 @@
-"""The linear system v = Jv + b of the implicit derivative, for a nonexpansive J.
+"""The linear system (I − J)v = b of the implicit derivative, for a nonexpansive J.
 
 I − J is not symmetric, and is singular wherever the dual solution is not unique.
 """
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,72 +13,119 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.linear import LinearMap, tied
-from afba_jax.base.tree import Scalar, Vector
-from afba_jax.solver import krylov
+from afba_jax.base.tree import Flag, Scalar, Vector
+from afba_jax.methods import Count
+from afba_jax.solver import direct, krylov
 
-# By precision, the residual to aim for and the one to settle for after `_PATIENCE` fallback steps.
-# The latter is the root of the solve's default tolerance: at a degenerate solution, the solve's
-# own error leaves nearly singular modes of about that size, which no linear solve removes.
-_DEFAULT_RTOLS = {64: (1e-7, 1e-3), 32: (5e-3, 1e-2)}
-_PATIENCE = 2000
-# A loose residual hides the slow modes of an ill-conditioned fit, but each further digit costs an
-# image several times more products. So the Krylov method aims lower while its work stays small.
-_FINE_RTOL = 1e-4
-_SMALL_WORK, _LEAST_SIZE = 2**22, 2**10  # work is entries times products
+# By precision, the relative error to aim for and the one to accept. At a degenerate solution, the
+# solve's own error leaves nearly singular modes that no linear solve removes.
+_DEFAULT_RTOLS = {64: (1e-6, 1e-3), 32: (3e-3, 1e-2)}
+_LARGEST_DIRECT = 256  # a batch holds one square matrix for each member
+_DROP = 1e-2  # how far each round of the Krylov method lowers the residual
+_PROGRESS = 0.9
+_CAUTION = 3  # the next correction may shrink this much less than the last one did
 
-_FAILURE = (
+_FAILURES = [
     "The linear solve of the implicit derivative did not converge. Either the derivative does not "
-    "exist (as for a solution that is not unique), or the solve was too inexact to show it. "
-    "Tighten `rtol` of `solve`, loosen `rtol` or raise `max_steps` of `ImplicitAdjoint`, or use "
-    "`UnrolledAdjoint`. With `throw=False` the derivative is NaN instead."
-)
+    "exist (as for a solution that is not unique), or it is too ill-conditioned for this precision. "
+    "Use float64, loosen `rtol` or raise `krylov_steps` of `ImplicitAdjoint`, or use "
+    "`UnrolledAdjoint`. With `throw=False` the derivative is NaN instead.",
+    "The solution did not settle, so its derivative cannot be trusted. Raise `settling_steps` of "
+    "`ImplicitAdjoint`, or set it to 0 to differentiate where the solve stopped. With "
+    "`throw=False` the derivative is NaN instead.",
+]
+
+Inverse = Callable[[Vector, Count], tuple[Count, Vector]]
+"""From a residual and the products spent so far, to the new count and a correction."""
 
 
 class LinearSolve(eqx.Module):
-    """A Krylov method, then restarted Halpern iteration from its best iterate if it falls short."""
+    """Iterative refinement, on a factorisation or a Krylov method; then Halpern's if that fails."""
 
     rtol: float | None = eqx.field(static=True)
     krylov_steps: int = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
 
-    def fixed_point(self, J: LinearMap, b: Vector, throw: bool) -> Vector:
-        """A v with v = Jv + b, differentiable and transposable."""
+    def solve(self, matrix: LinearMap, b: Vector, is_settled: Flag, throw: bool) -> Vector:
+        """A v with matrix(v) = b, differentiable and transposable. Each is a pair like (x, y)."""
+        is_small = direct.real_size(b) <= _LARGEST_DIRECT
+        inverses = direct.inverses(matrix, tree.zeros_like(b)) if is_small else (None, None)
+        solves = (functools.partial(self._solve, M, is_settled, throw) for M in inverses)
+        return jax.lax.custom_linear_solve(matrix, tied(b), *solves)
 
-        def solve(matrix: LinearMap, b: Vector) -> Vector:
-            return self._solve(matrix, b, throw)
-
-        return jax.lax.custom_linear_solve(lambda v: tree.subtract(v, J(v)), tied(b), solve, solve)
-
-    def _solve(self, matrix: LinearMap, b: Vector, throw: bool) -> Vector:
+    def _solve(
+        self, dense: LinearMap | None, is_settled: Flag, throw: bool, matrix: LinearMap, b: Vector
+    ) -> Vector:
         # The peak, unlike the norm, cannot underflow for a tiny cotangent.
         peak = tree.largest(b)
         b = tree.divide(b, jnp.where(peak > 0, peak, 1))
-        rtols = (
-            _DEFAULT_RTOLS[jnp.finfo(peak.dtype).bits] if self.rtol is None else (self.rtol,) * 2
-        )
-        target, acceptable = (rtol * tree.norm(b) for rtol in rtols)
-        fine = jnp.minimum(target, _FINE_RTOL * tree.norm(b)) if self.rtol is None else target
-        cheap = _SMALL_WORK // max(tree.size(b), _LEAST_SIZE)
-        v = krylov.solve(
-            matrix, b, lambda spent: jnp.where(spent < cheap, fine, target), self.krylov_steps
-        )
-        v, residual = _halpern(matrix, b, v, (target, acceptable), self.max_steps)
-        failed = ~(residual <= acceptable)
+        aim, tolerated = _DEFAULT_RTOLS[jnp.finfo(peak.dtype).bits]
+        acceptable = tolerated
+        if self.rtol is not None:
+            aim, acceptable, tolerated = self.rtol, self.rtol, max(tolerated, self.rtol)
+
+        def inverse(residual: Vector, spent: Count) -> tuple[Count, Vector]:
+            if dense is not None:
+                return spent, dense(residual)
+            return krylov.solve(matrix, residual, _DROP, spent, self.krylov_steps)
+
+        v, error = refined(matrix, inverse, b, aim if dense is None else aim * _DROP)
+        v, residual = _halpern(matrix, b, v, acceptable * tree.norm(b), self.max_steps)
+        failed = ~((residual <= acceptable * tree.norm(b)) & (error <= tolerated) & is_settled)
+        failed &= peak != 0
         scale = jnp.where(failed, jnp.nan, peak)
         if throw:  # a cotangent that was NaN on arrival is passed on as JAX would
-            scale = eqx.error_if(scale, failed & jnp.isfinite(peak), _FAILURE)
+            cause = jnp.where(is_settled, 0, 1)
+            scale = eqx.branched_error_if(scale, failed & jnp.isfinite(peak), cause, _FAILURES)
         return tree.multiply(scale, v)
 
 
+class _Round(NamedTuple):
+    spent: Count
+    v: Vector
+    r: Vector
+    residual: Scalar
+    correction: Scalar
+    error: Scalar
+    helped: Flag
+
+
+def refined(matrix: LinearMap, inverse: Inverse, b: Vector, aim: float) -> tuple[Vector, Scalar]:
+    """v ← v + inverse(b − Mv), until both residual and correction are small; and v's error.
+
+    Each correction measures the error before it, however much conditioning hid that from the
+    residual. What is left follows from how fast they shrink. Only their part in x counts as an error, since y need not be unique.
+    """
+    size = tree.norm(b)
+
+    def unfinished(last: _Round) -> Flag:
+        return last.helped & ((last.error > aim) | (last.residual > aim * size))
+
+    def refine(last: _Round) -> _Round:
+        spent, correction = inverse(last.r, last.spent)
+        v = tree.add(last.v, correction)
+        r = tree.subtract(b, matrix(v))
+        residual = tree.norm(r)
+        change = tree.safe_divide(tree.norm(correction[0]), tree.norm(v))
+        error = change * jnp.minimum(_CAUTION * tree.safe_divide(change, last.correction), 2)
+        helped = (residual < _PROGRESS * last.residual) | (change < _PROGRESS * last.correction)
+        helped &= (residual < size) & (tree.norm(correction) > 0)
+        v = tree.where(helped, v, last.v)
+        return _Round(spent + 1, v, r, residual, change, error, helped)
+
+    one = jnp.ones_like(size)
+    start = jnp.zeros((), jnp.int32), tree.zeros_like(b), b, size, one, one, size > 0
+    last = jax.lax.while_loop(unfinished, refine, _Round(*start))
+    return last.v, last.error
+
+
 def _halpern(
-    matrix: LinearMap, b: Vector, v: Vector, goals: tuple[Scalar, Scalar], max_steps: int
+    matrix: LinearMap, b: Vector, v: Vector, goal: Scalar, max_steps: int
 ) -> tuple[Vector, Scalar]:
     """Anchored steps v ← Jv + b, restarted as the residual falls. Returns v and its residual."""
-    target, acceptable = goals
 
     def unfinished(carry: Any) -> Any:
         count, *_, residual, _ = carry
-        goal = jnp.where(count < _PATIENCE, target, acceptable)
         return (count == 0) | ((count <= max_steps) & (residual > goal))
 
     def iterate(carry: Any) -> Any:
@@ -92,6 +141,6 @@ def _halpern(
 
     zero = jnp.zeros((), jnp.int32)
     _, _, v, _, _, residual, _ = jax.lax.while_loop(
-        unfinished, iterate, (zero, zero, v, v, v, target, target)
+        unfinished, iterate, (zero, zero, v, v, v, goal, goal)
     )
     return v, residual

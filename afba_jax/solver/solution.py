@@ -13,6 +13,7 @@ from afba_jax.base.tree import Vector
 from afba_jax.solver.history import History
 from afba_jax.solver.infeasibility import Certificate
 from afba_jax.solver.status import Status
+from afba_jax.solver.stopping import Record
 
 
 class Solution(eqx.Module):
@@ -44,6 +45,16 @@ class Solution(eqx.Module):
     certificate: Certificate | None
     history: History | None
     state: Any
+
+    @property
+    def accuracy(self) -> Float[Array, "*batch"]:
+        """The least `rtol` that x and y meet with no allowance for rounding.
+
+        NaN if it was not measured, as with `rtol=0`, or after `solve_batch`, which keeps no state.
+        """
+        if self.state is None:
+            return self.objective * np.nan
+        return Record.unpacked(self.state.record).error
 
     def __repr__(self) -> str:
         if not (is_concrete(self) and isinstance(self.steps, jax.Array | np.ndarray)):

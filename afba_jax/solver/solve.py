@@ -70,10 +70,11 @@ def solve(
         x0, y0 = resume.x, resume.y
 
     def run(problem: Any, method: Any, x0: Any, y0: Any, state: Any, numbers: Any) -> Solution:
+        is_warm = x0 is not None or y0 is not None
         problem, x0, y0 = start(problem, x0, y0)
         precision = precision_of(x0)
         method, limits = with_precision(method, precision), _limits(precision, *numbers)
-        task = Task(problem, method, x0, y0, state, limits, history, progress)
+        task = Task(problem, method, x0, y0, state, limits, history, progress, is_warm)
         solution = adjoint.solve(task, throw)
         return _raise_on_failure(solution) if throw else solution
 

@@ -31,6 +31,10 @@ _ADVICE = {
         "Traced data is invalid: a negative weight, crossed bounds, or steps that break the "
         "method's condition, say. Run the same call outside `jit` and `vmap` to see which."
     ),
+    "stalled": (
+        "Rounding stopped progress short of the tolerance, and the best iterate is kept. Loosen "
+        "`rtol` to `Solution.accuracy`, move from float32 to float64, or centre and scale the data."
+    ),
 }
 _NAMES = tuple(_ADVICE)
 
@@ -52,6 +56,7 @@ class Status(eqx.Module):
     primal_infeasible: ClassVar["Status"]
     dual_infeasible: ClassVar["Status"]
     invalid: ClassVar["Status"]
+    stalled: ClassVar["Status"]
 
     @staticmethod
     def members() -> list["Status"]:

@@ -1,29 +1,74 @@
-"""The stopping rule: each optimality residual against the size of its own terms."""
+"""The stopping rule: when a solve has converged, and when it has no digits left."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from afba_jax.base import tree
-from afba_jax.base.tree import Flag, Scalar, Scale, Vector
-from afba_jax.methods import Geometry
-from afba_jax.problems import Probe, Steps
+from afba_jax.base.tree import Flag, Scalar, Vector
+from afba_jax.methods import Count, Geometry
+from afba_jax.problems import AbstractProblem, Probe, Steps
+from afba_jax.solver import accuracy
+from afba_jax.solver.accuracy import CANCELLATION, MOST_ROUNDING, USUAL_ROUNDING, Errors
+from afba_jax.solver.sizes import uncancelled_bounds
+from afba_jax.solver.status import Status
 
 Pair = Float[Array, "2"]
 """A figure for the primal condition and one for the dual."""
 
-# A term such as L*y or ∇h(x) is itself a sum, and may cancel to zero at the solution. Unless
-# `atol` covers that, it counts as at least this fraction of its size before cancellation.
-_CANCELLATION = 1e-3
-# The duality gap may be this many tolerances, or the residuals must be smaller by this factor.
-_GAP, _WITHOUT_GAP = 10, 1e-3
-_STILL_FALLING = 0.1
+# At the level of rounding, a solve ends if its error does not fall by this factor
+# while it takes this share more steps, and at least this many.
+_PROGRESS, _PATIENCE, _LEAST_PATIENCE = 0.9, 1, 64
 
 
 class Tolerance(NamedTuple):
     rtol: Scalar
     atol: Scalar
+
+    @property
+    def is_set(self) -> Flag:
+        """With no tolerance at all, a solve is asked for a fixed number of steps."""
+        return self.rtol + self.atol > 0
+
+
+class Record(NamedTuple):
+    """What is known of the iterate that a run would return."""
+
+    error: Scalar
+    """The least `rtol` that it meets; NaN if that was not measured."""
+    since: Scalar
+    """The step at which it was found, if only rounding keeps it from the tolerance; else −1."""
+
+    def packed(self) -> Pair:
+        """Two negative numbers. Stored format 1 has two sizes here, which so read as no record."""
+        error = jnp.nan_to_num(self.error + jnp.finfo(self.error.dtype).tiny)
+        return -jnp.stack([error, self.since + 1])
+
+    @staticmethod
+    def unpacked(pair: Pair) -> "Record":
+        error, since = -pair[..., 0], -pair[..., 1] - 1
+        return Record(jnp.where(error > 0, error, jnp.nan), jnp.maximum(since, -1))
+
+
+class Verdict(NamedTuple):
+    status: Count
+    """The code of `converged`, `stalled` or `max_steps`."""
+    record: Record
+    is_kept: Flag
+    """Whether this iterate replaces the one that the earlier record was of."""
+    zeroed: Bool[Array, "2"]
+    """Whether it passed as 0 in place of x, and of y."""
+
+    def answer(self, probe: Probe) -> tuple[Vector, Vector]:
+        """The x and y that were judged. A zero keeps the derivative of the iterate."""
+        x, y = (
+            tree.subtract(part, tree.where(zeroed, tree.stop_gradient(part), 0))
+            for part, zeroed in zip(probe[:2], self.zeroed, strict=True)
+        )
+        return x, y
 
 
 def default_rtol(precision: jnp.dtype) -> float:
@@ -34,92 +79,79 @@ def residuals(probe: Probe) -> Pair:
     return jnp.stack([tree.norm(probe.primal_residual), tree.norm(probe.dual_residual)])
 
 
-def is_converged(
+def judge(
+    problem: AbstractProblem,
     probe: Probe,
-    geometry: Geometry,
     steps: Steps,
-    at_start: Pair,
-    descent: Scalar | None,
+    geometry: Geometry,
     tolerance: Tolerance,
-) -> Flag:
-    """‖residual‖ ≤ atol + rtol · (size of its terms), for both conditions.
+    best: Record,
+    clock: Count,
+    is_last: Flag,
+    is_live: Flag,
+) -> Verdict:
+    """Converged if `accuracy.errors` are within `rtol`, or only rounding is left and it is small.
 
-    `at_start` is `uncancelled_sizes` of the start, and `descent` is `infeasibility.descent`.
+    A batch member that is not `is_live` has ended, and asks for no work.
     """
     rtol, atol = tolerance
-    sizes = jnp.stack([tree.longest(*probe.feasibility), tree.longest(*probe.stationarity)])
-    uncancelled = uncancelled_sizes(probe.x, probe.y, geometry)
-    rounding = jnp.minimum(rtol, 4 * jnp.finfo(rtol.dtype).eps)
-    floor = jnp.maximum(_CANCELLATION * rtol, rounding)
-    noise = _noise(probe, geometry, steps, uncancelled)
+    # Twice in each doubling of the step number, look out for a solve that is stuck.
+    on_watch = (clock >= _LEAST_PATIENCE) & (4 * (clock & -clock) > clock)
+    units = jnp.where(on_watch, MOST_ROUNDING, USUAL_ROUNDING) * tolerance.is_set
+    may_pass, vanishing = _screen(probe, steps, geometry, tolerance, units)
+    wanted = is_live & (may_pass | (is_last & tolerance.is_set))
+    zeroable = vanishing & wanted
 
-    allowed = atol + jnp.maximum(rtol * sizes, jnp.where(atol > 0, 0, floor * uncancelled))
-    allowed *= _gap_factor(probe, tolerance)
-    met = residuals(probe) <= jnp.maximum(allowed, rounding * jnp.maximum(uncancelled, noise))
-    # Where x or y tends to 0 and takes all terms of a condition along, nothing is left to be
-    # relative to. They end up as noise, or as the rounding of the start.
-    quiet = jnp.maximum(32 * _CANCELLATION * rtol, 4 * rounding)
-    negligible = quiet * noise + rounding**2 * at_start
-    vanished = jnp.maximum(sizes, _CANCELLATION * uncancelled) <= negligible
-    converged = jnp.all(met | vanished)
-    if descent is None:
-        return converged
-    # The floors grow with x, and on an unbounded problem end up covering its slope. So they do not
-    # count while the residual could account for the descent so far.
-    residual = residuals(probe)[1]
-    may_fall = (descent > 0) & (residual * tree.norm(probe.x) > _STILL_FALLING * descent)
-    return converged & (~may_fall | (residual <= atol + rtol * sizes[1]))
+    def measure(index: Array, found: Any) -> Any:
+        zeroed = zeroable & (index > 0)
+        errors = accuracy.errors(problem, _zeroed(problem, probe, zeroed), steps, geometry, atol)
+        # Zeros stand in only for a pass, since what a stalled solve returns is an iterate.
+        better = wanted & ((index == 0) | ((errors.measured <= rtol) & (found[0].measured > rtol)))
+        return tree.where(better, (errors, zeroed), found)
 
+    unknown = Errors(*[jnp.full_like(rtol, jnp.nan)] * 3), jnp.zeros(2, bool)
+    rounds = eqxi.unvmap_max(wanted.astype(jnp.int32) + jnp.any(zeroable))
+    errors, zeroed = jax.lax.fori_loop(0, rounds, measure, unknown)
 
-def _gap_factor(probe: Probe, tolerance: Tolerance) -> Scalar:
-    """1 if the duality gap is small too, and else the factor by which to tighten the tolerance.
-
-    On badly scaled data, a small residual times a large entry of x or y can still be a large
-    error in the objective. The gap is the sum of those products.
-    """
-    rtol, atol = tolerance
-    attainable = float(jnp.finfo(rtol.dtype).eps) ** 0.6
-    if attainable > 1e-6:  # float32 has no digits to spare
-        return jnp.ones_like(rtol)
-    sides = (probe.x, probe.stationarity), (probe.y, probe.feasibility)
-    products = jnp.array([[tree.dot(point, term) for term in terms] for point, terms in sides])
-    gap, size = jnp.sum(jnp.abs(jnp.sum(products, axis=1))), jnp.max(jnp.abs(products))
-    tighter = jnp.clip(tree.safe_divide(attainable, jnp.maximum(rtol, atol)), _WITHOUT_GAP, 1)
-    return jnp.where(gap <= _GAP * (atol + rtol * size), 1, tighter)
-
-
-def _noise(probe: Probe, geometry: Geometry, steps: Steps, uncancelled: Pair) -> Pair:
-    """What an error of relative size 1 in y, and in x, leaves in its residual through its step."""
-    x, y = probe.x, probe.y
-    stiffness = jnp.stack([tree.safe_divide(1, tree.largest(s)) for s in steps[::-1]])
-    # The cap keeps an absurdly small step from excusing everything.
-    cap = geometry.norm * _typical_root(geometry.columns, x) * _typical_root(geometry.rows, y)
-    noise = jnp.minimum(stiffness, cap) * jnp.stack([tree.norm(y), tree.norm(x)])
-    # With f alone the residual is its own only term, and ends as the rounding of the prox.
-    alone = (uncancelled[1] == 0) & (tree.norm(probe.stationarity[1:]) == 0)
-    own = 2 * jnp.minimum(stiffness[1], geometry.balance) * tree.norm(x)
-    return jnp.where(alone & jnp.array([False, True]), own, noise)
-
-
-def uncancelled_sizes(x: Vector, y: Vector, geometry: Geometry) -> Pair:
-    """‖L‖‖x‖ + β_l‖y‖ and ‖L‖‖y‖ + β_h‖x‖, read through the geometry's metrics."""
-
-    def through(vector: Vector, source: Scale, target: Scale, like: Vector) -> Scalar:
-        return tree.weighted_norm(vector, source) * _typical_root(target, like)
-
-    N, beta_h, beta_l, _, columns, rows, curvatures = geometry
-    primal = N * through(x, columns, rows, y) + beta_l * tree.norm(y)
-    dual = N * through(y, rows, columns, x) + beta_h * through(x, curvatures, curvatures, x)
-    return jnp.stack([primal, dual])
-
-
-def _typical_root(metric: Scale, like: Vector) -> Scalar:
-    """The geometric mean of √metric, which a few huge entries do not sway."""
-    if tree.size(like) == 0:
-        return jnp.asarray(1.0)
-    logs = tree.apply(
-        lambda leaf, m: jnp.mean(jnp.log(jnp.where(m > 0, m, 1))) * leaf.size if leaf.size else 0.0,
-        like,
-        metric,
+    now = clock.astype(rtol.dtype)
+    at_rounding = (errors.unexplained <= rtol) & tolerance.is_set
+    improved = (best.since < 0) | (errors.measured < _PROGRESS * best.error)
+    waited = now - best.since >= jnp.maximum(_PATIENCE * best.since, _LEAST_PATIENCE)
+    exhausted = at_rounding & ~improved & waited
+    error = jnp.where(exhausted & (errors.final <= rtol), errors.final, errors.measured)
+    converged = error <= rtol
+    status = jnp.where(exhausted, Status.stalled.code, Status.max_steps.code)
+    record = Record(error, jnp.where(at_rounding & ~converged, now, -1))
+    return Verdict(
+        jnp.where(converged, Status.converged.code, status),
+        tree.where(improved | converged, record, best),
+        improved | converged,
+        zeroed,
     )
-    return jnp.exp(tree.total(logs) / (2 * tree.size(like)))
+
+
+def _screen(
+    probe: Probe, steps: Steps, geometry: Geometry, tolerance: Tolerance, units: Count
+) -> tuple[Flag, Bool[Array, "2"]]:
+    """Whether the full test is worth its products, and whether x and y may be mere noise.
+
+    These worst-case bounds can only put a test off. They never pass one.
+    """
+    rtol, atol = tolerance
+    terms = jnp.stack([tree.longest(*probe.feasibility), tree.longest(*probe.stationarity)])
+    through_steps = tree.divide(probe.y, steps.dual), tree.divide(probe.x, steps.primal)
+    noise = uncancelled_bounds(probe.x, probe.y, geometry)
+    noise += jnp.stack([tree.norm(side) for side in through_steps])
+    noise = CANCELLATION * rtol * noise + units * jnp.finfo(rtol.dtype).eps * (noise + terms)
+    return jnp.all(residuals(probe) <= atol + rtol * terms + noise), terms < noise
+
+
+def _zeroed(problem: AbstractProblem, probe: Probe, zeroed: Bool[Array, "2"]) -> Probe:
+    """`probe` with 0 for x and v, or for y and u.
+
+    Where x or y tends to 0 it can take all terms of a condition along, and leave nothing for its
+    residual to be relative to. The solution is then 0 itself, and is tested as such.
+    """
+    x, v = tree.where(~zeroed[0], (probe.x, probe.feasibility[0]), 0)
+    y, u = tree.where(~zeroed[1], (probe.y, probe.stationarity[0]), 0)
+    return problem.probe_at(x, y, u, v)

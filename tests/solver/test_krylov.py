@@ -2,12 +2,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from afba_jax.solver import krylov
+from afba_jax.solver import krylov, linear_solve
 
 
 def solved(A, b, rtol, products=2000):
-    A, b = jnp.asarray(A), jnp.asarray(b)
-    return krylov.solve(lambda v: A @ v, b, lambda _: rtol * jnp.linalg.norm(b), products)
+    """The refined Krylov solve, with all of v as its x."""
+    A = jnp.asarray(A)
+
+    def matrix(v):
+        return A @ v[0], None
+
+    def inverse(residual, spent):
+        return krylov.solve(matrix, residual, 1e-2, spent, products)
+
+    return linear_solve.refined(matrix, inverse, (jnp.asarray(b), None), rtol)[0][0]
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float32, 1e-5), (np.float64, 1e-12)])

@@ -1,0 +1,101 @@
+"""The size of each entry of a sum before its terms cancel, from products alone."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from afba_jax.base import tree
+from afba_jax.base.tree import Scalar, Scale, Vector
+from afba_jax.methods import Geometry
+
+_DRAWS = 2
+
+
+class Sizes(NamedTuple):
+    """Each is a pair, shaped like (x, y)."""
+
+    uncancelled: Vector
+    """How much the sums change when x and y change by random fractions of themselves."""
+    typical: Vector
+    """A size for each entry of x and y that does not vanish when that entry does."""
+    padded: Vector
+    """The terms and `uncancelled`, plus the change under moves of the `typical` size."""
+
+
+def measure(
+    sums: Callable[[Vector, Vector], Vector], z: Vector, terms: Vector, geometry: Geometry
+) -> Sizes:
+    """The sizes of `sums(*z)`, which has one entry for each of z = (x, y).
+
+    Unlike a norm of the operator, they show the scale of every row and column.
+    """
+    nudge = float(jnp.finfo(geometry.norm.dtype).eps) ** 0.5
+    base, magnitudes = sums(*z), magnitude(z)
+    metrics = geometry.curvatures if z[1] is None else geometry.columns, geometry.rows
+
+    def typical(uncancelled: Vector) -> Vector:
+        return tuple(map(_typical, magnitudes, tree.add(terms, uncancelled), metrics))
+
+    def draw(index: Array, found: Any) -> Any:
+        is_relative = index < _DRAWS
+        reach = tree.where(is_relative, magnitudes, typical(found[0]))
+        moved = tree.add_scaled(z, tree.multiply(nudge, reach), tree.noise_like(z, index))
+        change = tree.apply(lambda a, b: finite(jnp.abs(a - b)) / nudge, sums(*moved), base)
+        return tree.add(found[0], tree.where(is_relative, change, 0)), tree.add(found[1], change)
+
+    start = tree.zeros_like(magnitudes), terms
+    uncancelled, padded = jax.lax.fori_loop(0, 2 * _DRAWS, draw, start)
+    return Sizes(uncancelled, typical(uncancelled), padded)
+
+
+def _typical(magnitudes: Vector, weights: Vector, metric: Scale) -> Vector:
+    """The mean magnitude in the metric's units, weighted so that no sum grows by its use."""
+    units = tree.apply(lambda _, m: tree.safe_divide(1, jnp.sqrt(m)), magnitudes, metric)
+    mean = tree.safe_divide(tree.dot(magnitudes, weights), tree.dot(units, weights))
+    return tree.broadcast_to(tree.multiply(mean, units), magnitudes)
+
+
+def relative_error(errors: Vector, sizes: Scale) -> Scalar:
+    """The root mean square of errorᵢ/sizeᵢ, in which each entry counts whatever its units."""
+    return tree.norm(tree.apply(ratio, errors, sizes)) / max(tree.size(errors), 1) ** 0.5
+
+
+def ratio(error: Any, size: Any) -> Array:
+    """error/size, or 0 if there is no error."""
+    return jnp.maximum(error, 0) / jnp.where(error > 0, size, 1)
+
+
+def magnitude(*vectors: Vector) -> Vector:
+    """|a| + |b| + …, entry by entry."""
+    return jax.tree.map(lambda *leaves: sum(map(jnp.abs, leaves)), *vectors)
+
+
+def finite(value: Array) -> Array:
+    return jnp.where(jnp.isfinite(value), value, 0)
+
+
+def uncancelled_bounds(x: Vector, y: Vector, geometry: Geometry) -> Float[Array, "2"]:
+    """‖L‖‖x‖ + β_l‖y‖ and ‖L‖‖y‖ + β_h‖x‖, read through the geometry's metrics."""
+
+    def through(vector: Vector, source: Scale, target: Scale, like: Vector) -> Scalar:
+        return tree.weighted_norm(vector, source) * _typical_root(target, like)
+
+    N, beta_h, beta_l, _, columns, rows, curvatures = geometry
+    primal = N * through(x, columns, rows, y) + beta_l * tree.norm(y)
+    dual = N * through(y, rows, columns, x) + beta_h * through(x, curvatures, curvatures, x)
+    return jnp.stack([primal, dual])
+
+
+def _typical_root(metric: Scale, like: Vector) -> Scalar:
+    """The geometric mean of √metric, which a few huge entries do not sway."""
+    if tree.size(like) == 0:
+        return jnp.asarray(1.0)
+    logs = tree.apply(
+        lambda leaf, m: jnp.mean(jnp.log(jnp.where(m > 0, m, 1))) * leaf.size if leaf.size else 0.0,
+        like,
+        metric,
+    )
+    return jnp.exp(tree.total(logs) / (2 * tree.size(like)))

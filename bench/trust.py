@@ -1,0 +1,208 @@
+"""Random problems in wild units: is every `converged` answer right?
+
+Each problem is drawn and solved in units near 1, by SciPy or from a planted optimality condition.
+Its rows, columns, objective and start are then scaled over up to twelve orders of magnitude, by
+powers of two, which changes no digit. `python -m bench.trust [CASES [FIRST_SEED]]` prints a table.
+"""
+
+import argparse
+import collections
+import functools
+import itertools
+
+import jax
+import numpy as np
+import scipy.optimize
+import scipy.special
+
+import afba_jax as afba
+from afba_jax import functions as fn
+
+ROWS, COLUMNS = 20, 12
+TOLERATED = {np.float32: 2e-3, np.float64: 2e-5}  # twenty default tolerances
+
+
+def rounded(values):
+    return np.asarray(values, np.float32).astype(float)
+
+
+def units(rng, size=None):
+    """Powers of two, spread over 0, 4, 8 or 12 orders of magnitude."""
+    spread = rng.choice([0, 7, 13, 20])
+    return 2.0 ** rng.integers(-spread, spread + 1, size)
+
+
+def start(rng, unit):
+    """Zero, or a random point of any size."""
+    size = rng.integers(2) * 10 ** rng.uniform(-6, 6)
+    return rounded(size * rng.normal(size=len(unit))) * unit
+
+
+def fit(rng, loss):
+    """An L1-penalised fit with weighted rows, and correlated columns that are not centred."""
+    A = rng.normal(size=(ROWS, COLUMNS)) + 10 ** rng.uniform(-1, 1) * rng.normal(size=(ROWS, 1))
+    A = rounded(A + rng.integers(2) * 10 ** rng.uniform(-1, 1.5))
+    b = A @ (rng.normal(size=COLUMNS) * (rng.permutation(COLUMNS) <= rng.integers(COLUMNS)))
+    b = rounded(b + 10 ** rng.uniform(-3, 0) * b.std() * rng.normal(size=ROWS))
+    b = b if loss is squares else np.where(b > np.median(b), 1.0, -1.0)
+    rows, columns, cost = units(rng, ROWS), units(rng, COLUMNS), units(rng)
+    rows /= rows.max()
+    slope = np.abs(A.T @ (rows * loss(0 * b, b)[1])).max()
+    weights = rounded(slope * 10 ** rng.uniform(-4, 0) * rng.uniform(0.5, 1, COLUMNS))
+
+    def objective(x):
+        return rows @ loss(A @ x, b)[0] + weights @ np.abs(x)
+
+    # Proximal Newton steps on x = p − n, each a nonnegative least-squares problem.
+    both, parts = np.c_[A, -A], np.zeros(2 * COLUMNS)
+    for _ in range(60):
+        _, slopes, curvatures = loss(both @ parts, b)
+        hessian = both.T @ ((rows * curvatures)[:, None] * both)
+        root = np.linalg.cholesky(
+            hessian + 1e-13 * (slope + hessian.trace()) * np.eye(len(parts))
+        ).T
+        gradient = both.T @ (rows * slopes) + np.tile(weights, 2)
+        target = root @ parts - np.linalg.solve(root.T, gradient)
+        move = scipy.optimize.nnls(root, target, maxiter=10_000)[0] - parts
+        tries = [parts + move / 4**k for k in range(12)] + [parts]
+        values = [objective(p[:COLUMNS] - p[COLUMNS:]) for p in tries]
+        if min(values) >= values[-1]:
+            break
+        parts = tries[np.argmin(values)]
+    optimum = min(values)
+    size = optimum + 1e-3 * objective(np.zeros(COLUMNS))
+    data = A * columns, b, cost * rows, cost * weights * columns
+    return (
+        data,
+        (start(rng, 1 / columns), None),
+        lambda x: abs(objective(x * columns) - optimum) / size,
+    )
+
+
+def squares(image, b):
+    """A loss, with its first and second derivatives."""
+    return (image - b) ** 2 / 2, image - b, np.ones_like(b)
+
+
+def logistic(image, labels):
+    wrong = scipy.special.expit(-labels * image)
+    return np.logaddexp(0, -labels * image), -labels * wrong, wrong * (1 - wrong)
+
+
+def program(rng, curved):
+    """An LP or QP with bounds, ranges and equalities, some of them idle and some far away."""
+
+    def planted(point):
+        """Bounds around `point`, and a multiplier that is optimal there."""
+        side = rng.choice([-1, 0, 0, 1], len(point))
+        room = np.where(rng.random((2, len(point))) < 0.3, np.inf, rng.exponential(size=len(point)))
+        room *= 10.0 ** rng.choice([0, 0, 0, 3, 6], room.shape)
+        is_equality = (side != 0) & (rng.random(len(point)) < 0.3)
+        below, above = np.where([side < 0, side > 0] | is_equality, 0, room)
+        return point - below, point + above, side * rng.integers(1, 32, len(point)) / 16
+
+    # Short binary fractions keep the planted solution exact in float32.
+    def fractions(*shape):
+        return np.round(16 * rng.normal(size=shape)) / 16
+
+    A = fractions(ROWS // 2, COLUMNS) * (rng.random((ROWS // 2, COLUMNS)) < rng.uniform(0.3, 1))
+    root = curved * fractions(COLUMNS, COLUMNS) * (rng.random((COLUMNS, 1)) < rng.uniform(0.3, 1))
+    P, x = root.T @ root, fractions(COLUMNS) * (rng.random(COLUMNS) < 0.8)
+    (lower, upper, y), (x_lower, x_upper, u) = planted(A @ x), planted(x)
+    lower, upper, x_lower, x_upper = map(rounded, (lower, upper, x_lower, x_upper))
+    q = -(P @ x + A.T @ y + u)
+    optimum = x @ P @ x / 2 + q @ x
+    size = abs(optimum) + 0.1 * np.abs(q) @ np.abs(x)
+    rows, columns, cost = units(rng, len(A)), units(rng, COLUMNS), units(rng)
+
+    def error(found):
+        found = found * columns
+        image = A @ found
+        violation = np.abs(image - np.clip(image, lower, upper)).max()
+        reach = np.max(np.abs(A) @ np.maximum(np.abs(found), np.abs(x)))
+        return max(abs(found @ P @ found / 2 + q @ found - optimum) / size, violation / reach)
+
+    objective = cost * P * np.outer(columns, columns), cost * q * columns
+    constraints = A * np.outer(rows, columns), lower * rows, upper * rows
+    data = *constraints, *objective, x_lower / columns, x_upper / columns
+    return data, (start(rng, 1 / columns), start(rng, cost / rows)), error
+
+
+def lasso_problem(A, b, rows, weights):
+    return afba.Problem(f=fn.L1(weights), h=fn.SmoothComposition(fn.SquaredL2(rows, b), A))
+
+
+def split_lasso_problem(A, b, rows, weights):
+    return afba.Problem(f=fn.L1(weights), g=fn.SquaredL2(rows, b), L=A)
+
+
+def logistic_problem(A, labels, rows, weights):
+    return afba.Problem(f=fn.L1(weights), h=fn.SmoothComposition(fn.Logistic(labels, rows), A))
+
+
+def lp_problem(A, lower, upper, _, q, x_lower, x_upper):
+    return afba.quadratic_program(None, q, A, lower, upper, x_lower, x_upper)
+
+
+def qp_problem(A, lower, upper, P, q, x_lower, x_upper):
+    return afba.quadratic_program(P, q, A, lower, upper, x_lower, x_upper)
+
+
+def least_squares_problem(A, b, rows, weights):
+    root = rows**0.5
+    return afba.Problem(f=fn.L1(weights), h=fn.LeastSquares(root[:, None] * A, root * b))
+
+
+def by_callable(build):
+    """The same problem with its matrix hidden, so that nothing can read the scales off it."""
+    return lambda A, *others: build(lambda x: A @ x, *others)
+
+
+FAMILIES = {
+    "lasso": (functools.partial(fit, loss=squares), least_squares_problem),
+    "lasso, callable": (functools.partial(fit, loss=squares), by_callable(lasso_problem)),
+    "lasso, loss in g": (functools.partial(fit, loss=squares), split_lasso_problem),
+    "logistic": (functools.partial(fit, loss=logistic), logistic_problem),
+    "LP": (functools.partial(program, curved=False), lp_problem),
+    "LP, callable": (functools.partial(program, curved=False), by_callable(lp_problem)),
+    "QP": (functools.partial(program, curved=True), qp_problem),
+}
+
+
+def trials(family, dtype, seeds, max_steps):
+    """The seed, status and true error of each solve."""
+    draw, build = FAMILIES[family]
+
+    @jax.jit
+    def solve(data, x0, y0):
+        return afba.solve(build(*data), x0=x0, y0=y0, max_steps=max_steps, throw=False)
+
+    for seed in seeds:
+        data, starts, error = draw(np.random.default_rng(seed))
+        solution = solve(*jax.tree.map(lambda a: a.astype(dtype), (data, *starts)))
+        with np.errstate(all="ignore"):
+            yield seed, solution.status.name, error(np.asarray(solution.x, float))
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m bench.trust", description=__doc__)
+    parser.add_argument("cases", type=int, nargs="?", default=500, help="for each row")
+    parser.add_argument("first_seed", type=int, nargs="?", default=0)
+    parser.add_argument("--only", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    seeds = range(options.first_seed, options.first_seed + options.cases)
+    print("| Family | Precision | Statuses | Worst converged error | False, by seed |")
+    print("|---|---|---|---|---|")
+    for family, dtype in itertools.product(options.only, TOLERATED):
+        found = list(trials(family, dtype, seeds, max_steps=20_000))
+        counts = collections.Counter(status for _, status, _ in found).most_common()
+        errors = {seed: error for seed, status, error in found if status == "converged"}
+        false = [seed for seed, error in errors.items() if not error <= TOLERATED[dtype]]
+        false += [seed for seed, status, _ in found if "infeasible" in status]
+        tally, worst = ", ".join(f"{n} {status}" for status, n in counts), max(errors.values())
+        print(f"| {family} | {dtype.__name__} | {tally} | {worst:.0e} | {false} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

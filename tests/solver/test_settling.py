@@ -1,0 +1,108 @@
+"""Float32 derivatives, in a program with no 64-bit types of its own, against exact ones."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.ndimage
+import scipy.optimize
+
+import afba_jax as afba
+from afba_jax import functions as fn
+from afba_jax import operators as op
+from tests import models
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def correlated_fit(seed, columns):
+    """A, b and c, and the gradient of ⟨c, x⟩ in b for the nonnegative fit."""
+    rng = np.random.default_rng(seed)
+    A = np.float32(np.cumsum(rng.normal(size=(columns + 20, columns)), axis=1) / columns)
+    b = np.float32(A @ (rng.random(columns) < 0.2) + 0.05 * rng.normal(size=len(A)))
+    c = np.float32(rng.normal(size=columns))
+    free = scipy.optimize.nnls(A.astype(float), b.astype(float), maxiter=10**5)[0] > 0
+    return A, b, c, np.linalg.pinv(A[:, free].astype(float)).T @ c[free]
+
+
+def fit_loss(b, A, c, **options):
+    return afba.solve(afba.Problem(f=fn.NonNegative(), h=fn.LeastSquares(A, b)), **options).x @ c
+
+
+def errors(found, exact):
+    return np.linalg.norm(found - exact, axis=-1) / np.linalg.norm(exact, axis=-1)
+
+
+@pytest.mark.parametrize("columns", [100, 300], ids=["factorised", "krylov"])
+def test_correlated_fits(columns):
+    A, b, c, exact = map(np.array, zip(*(correlated_fit(s, columns) for s in range(8)), strict=True))
+    with jax.enable_x64(False):
+        found = jax.vmap(jax.jit(jax.grad(fit_loss)))(b, A, c)
+    assert found.dtype == np.float32 and errors(found, exact).max() < 1e-2
+
+
+def test_settling_is_what_mends_a_loose_solve_and_its_failure_is_reported():
+    A, b, c, exact = correlated_fit(0, 100)
+
+    def gradient(steps, **options):
+        adjoint = afba.ImplicitAdjoint(settling_steps=steps)
+        return jax.grad(fit_loss)(b, A, c, rtol=1e-2, adjoint=adjoint, **options)
+
+    with jax.enable_x64(False):
+        assert errors(gradient(None), exact) < 1e-2 < errors(gradient(0), exact)
+        assert np.isnan(gradient(1, throw=False)).all()
+        with pytest.raises(Exception, match="did not settle"):
+            gradient(1).block_until_ready()
+
+
+def test_a_solve_that_is_not_differentiated_does_not_settle():
+    A, b, c, _ = correlated_fit(0, 100)
+    with jax.enable_x64(False):
+        assert "f64" not in jax.jit(fit_loss).lower(b, A, c).as_text()
+        assert "f64" in jax.jit(jax.grad(fit_loss)).lower(b, A, c).as_text()
+
+
+def test_a_callable_settles_too():
+    A, b, c, exact = correlated_fit(1, 100)
+
+    def loss(b):
+        return fit_loss(b, op.as_operator(lambda x: A @ x, (100,)), c)
+
+    with jax.enable_x64(False):
+        assert errors(jax.jit(jax.grad(loss))(b), exact) < 1e-2
+
+
+def test_poisson_deblurring_against_finite_differences(rng):
+    kernel, clean = np.outer([1, 4, 6, 4, 1], [1, 4, 6, 4, 1]) / 256, 200 * models.photograph(24)
+    counts = rng.poisson(scipy.ndimage.convolve(clean, kernel, mode="wrap") + 1)
+    move = rng.normal(size=counts.shape)
+
+    def restored(t, dtype, **options):
+        g = fn.Poisson(counts.astype(dtype) + t * move.astype(dtype)).shift(-1.0), fn.L21(0.05)
+        L = op.Convolution(kernel.astype(dtype), counts.shape), op.Gradient(counts.shape)
+        return afba.solve(afba.Problem(f=fn.NonNegative(), g=g, L=L), **options).x.ravel()
+
+    above, below = (restored(t, np.float64, rtol=1e-11) for t in (1e-4, -1e-4))
+    with jax.enable_x64(False):
+        found = jax.jit(jax.jacfwd(lambda t: restored(t, np.float32)))(0.0)
+    assert errors(found, (above - below) / 2e-4) < 1e-2
+
+
+def test_conditioning_does_not_hide_in_a_small_residual():
+    # The second mode holds a thousandth of the right-hand side, and all of the derivative.
+    turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
+    P, q = turn @ np.diag([1, 1e-4]) @ turn.T, turn @ [1, 1e-3]
+
+    def solved(t):
+        return afba.solve(afba.Problem(h=fn.Quadratic(np.float32(P), t * np.float32(q)))).x
+
+    found = jax.jacfwd(solved)(jnp.float32(1))
+    assert errors(found, -np.linalg.solve(P, q)) < 1e-2
+
+
+def test_a_derivative_that_does_not_exist_is_reported():
+    def solved(tilt):
+        h = fn.Quadratic(np.ones((2, 2)), jnp.stack([tilt - 1, -tilt - 1]))
+        return afba.solve(afba.Problem(h=h), throw=False).x
+
+    assert np.isnan(jax.jacfwd(solved)(0.0)).all()
