@@ -84,7 +84,12 @@ def size(x: Vector) -> int:
 
 def total(x: Vector) -> Scalar:
     """The sum of all entries."""
-    sums = [jnp.sum(leaf) for leaf in jax.tree.leaves(x)]
+    # Arrays of one shape are added first, since each reduction compiles to several kernels.
+    alike: dict[tuple[int, ...], Any] = {}
+    for leaf in jax.tree.leaves(x):
+        shape = jnp.shape(leaf)
+        alike[shape] = alike[shape] + 1 * leaf if shape in alike else leaf
+    sums = [jnp.sum(leaf) for leaf in alike.values()]
     return functools.reduce(jnp.add, sums) if sums else jnp.asarray(0.0)
 
 
@@ -133,7 +138,12 @@ def longest(*vectors: Vector) -> Scalar:
 
 def weighted_norm(x: Vector, weights: Scale) -> Scalar:
     """√(Σ weights · |x|²)."""
-    return safe_sqrt(dot(x, multiply(weights, x)))
+
+    def square(weight: Any, part: Vector) -> Scalar:
+        # A scalar comes out of the sum, which other norms of x can then share.
+        return dot(part, multiply(weight, part)) if jnp.ndim(weight) else weight * dot(part, part)
+
+    return safe_sqrt(total(jax.tree.map(square, weights, x)))
 
 
 def safe_ratio(numerator: Scalar, square: Scalar) -> Scalar:

@@ -20,7 +20,7 @@ def has_float64() -> bool:
 
 
 def with_float64(function: Callable[[Any], Any], argument: Any) -> Any:
-    """function(argument), with 64-bit types on. It takes and returns none, and has no derivative."""
+    """function(argument), with 64-bit types on inside only. It has no derivative."""
     if jax.config.jax_enable_x64:  # pyright: ignore
         return function(argument)
     if runs_now(argument):

@@ -23,7 +23,7 @@ _FIRST_UPDATE = 128
 # Below this norm the signs of L cancel so much that |L| is a poor guide, as for a random matrix.
 _LEAST_NORM = 0.5
 # A variable whose last move is this much of its size may be drifting to a proof of infeasibility,
-# which only shows under steady steps. So may a y that moves this much faster than it has on average.
+# which only shows under steady steps. So may a y that moves this much faster than its average.
 _IN_FLIGHT, _OUTRUNNING = 0.8, 1.6
 
 

@@ -24,17 +24,20 @@ class Adjoint(eqx.Module):
 class ImplicitAdjoint(Adjoint):
     """dz = (I − ∂T)⁻¹ ∂T/∂θ · dθ, at the fixed point z = (x, y) of one plain step T.
 
-    It works in forward and reverse mode and to any order, in memory that does not depend on the
-    number of steps. The objective's derivative needs no linear solve. The start gets none.
+    The solve first goes on until its active set is settled, and returns the x and y that it then
+    has. It works in forward and reverse mode and to any order, in memory that does not depend on
+    the number of steps. The objective's derivative needs no linear solve. The start gets none.
+    A derivative that cannot be trusted raises, or is NaN under `throw=False`.
 
     Args:
-        rtol: The residual of the linear solve, relative to its right-hand side.
-            By default it aims for 1e-7 in float64. In float32 it aims for 1e-4 while that is
-            cheap, and then for 5e-3. On a degenerate problem it settles for 1e-3 and 1e-2.
-            A value that you pass is strict.
-        krylov_steps: The most operator products to spend on the Krylov method.
+        rtol: The relative error and residual that the linear solve aims for: by default 1e-6 in
+            float64 and 3e-3 in float32. On a degenerate problem it accepts 1e-3 and 1e-2.
+            A value that you pass is a strict limit on the residual.
+        krylov_steps: The most operator products to spend on the Krylov method, which a problem of
+            up to 256 unknowns does not need.
         max_steps: The most to spend on the fallback, which converges whenever a solution exists.
-            If that fails too, the derivative raises, or is NaN under `throw=False`.
+        settling_steps: The most further steps of the solve. By default 4096, plus 16 in float32
+            and 2 in float64 for each one taken. 0 differentiates where the solve stopped.
 
     Example:
         >>> def shrink(b):

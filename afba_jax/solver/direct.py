@@ -19,7 +19,7 @@ def real_size(vector: Vector) -> int:
 
 
 def inverses(matrix: LinearMap, like: Vector) -> tuple[LinearMap, LinearMap]:
-    """(M + δ)⁻¹M(M + δ)⁻¹, which inverts M on its range and drops its null space; and its transpose."""
+    """(M + δ)⁻¹M(M + δ)⁻¹, which inverts M but drops its null space; and its transpose."""
     flat, unflatten = ravel_pytree(_as_real(like))
     identity, shift = jnp.eye(flat.size, dtype=flat.dtype), _SHIFT * jnp.finfo(flat.dtype).eps
 

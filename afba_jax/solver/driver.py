@@ -46,7 +46,8 @@ class Run(NamedTuple):
 
 
 class Limits(NamedTuple):
-    tolerance: stopping.Tolerance
+    tolerance: Any
+    """A `stopping.Tolerance`. The loop also takes `None` for one that is not set."""
     max_steps: Count
     pause: Count
     """Return at the first test from this step on, to let Python see a Ctrl-C."""
@@ -129,7 +130,7 @@ def advance(
         residuals = stopping.residuals(seen).astype(run.residuals.dtype)
         steps = tree.stop_gradient(state.steps)
         verdict = stopping.judge(
-            *tree.stop_gradient((problem, seen, steps, state.geometry, limits.tolerance)),
+            *tree.stop_gradient((problem, method, state, seen, limits.tolerance)),
             best=stopping.Record.unpacked(run.record),
             clock=run.clock + count,
             is_last=run.clock + count >= limits.max_steps,

@@ -56,6 +56,9 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
     leaves = jax.tree.leaves((problem, run, task.limits))
     if not is_concrete(leaves):
         limits = task.limits._replace(pause=_NO_PAUSE)
+        # A fixed number of steps needs neither the memory nor the compile time of the full test.
+        if is_concrete(limits.tolerance) and not any(map(float, limits.tolerance)):
+            limits = limits._replace(tolerance=None)
         return compiled(_advance, False)(problem, method, run, limits, **options)
 
     _raise_if_broken(conditions)

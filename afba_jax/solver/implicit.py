@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
+from afba_jax.base.arrays import runs_now
 from afba_jax.base.linear import directional
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.problems import AbstractProblem, Problem, Steps
@@ -31,12 +32,15 @@ def differentiable(task: Task, solution: Solution, rule: Rule) -> tuple[Vector, 
     A solve that ran out of steps is differentiated where it stopped. One with no answer gets zero
     derivatives, so that it does not spoil those of parameters shared across a batch.
     """
-    rest = tree.stop_gradient(task._replace(problem=None))
-    return _solved(task.problem, (rest, solution), rule=rule)
+    fixed = tree.stop_gradient(task)
+    # Under a bare `grad` a derivative is certain. JAX runs rules under other options, and so would
+    # compile the solve once more there.
+    settled = settle(fixed, solution, rule.settling_steps) if runs_now(fixed) else None
+    return _solved(task.problem, (fixed, solution, settled), rule=rule)
 
 
 @eqx.filter_custom_jvp
-def _solved(problem: AbstractProblem, solved: tuple[Task, Solution], *, rule: Rule) -> Any:
+def _solved(problem: AbstractProblem, solved: tuple[Task, Solution, Any], *, rule: Rule) -> Any:
     solution = solved[1]
     return solution.x, solution.y, solution.objective
 
@@ -44,9 +48,8 @@ def _solved(problem: AbstractProblem, solved: tuple[Task, Solution], *, rule: Ru
 @_solved.def_jvp
 def _solved_jvp(primals: Any, tangents: Any, *, rule: Rule) -> Any:
     """Only a derivative reaches this rule, so only a derivative pays for settling."""
-    (problem, (task, solution)), (d_problem, _) = primals, tangents
-    task = task._replace(problem=tree.stop_gradient(problem))
-    z, is_settled = settle(task, solution, rule.settling_steps)
+    (problem, (task, solution, settled)), (d_problem, _) = primals, tangents
+    z, is_settled = settled or settle(task, solution, rule.settling_steps)
     return _linearised(problem, d_problem, z, is_settled, solution, rule)
 
 

@@ -102,7 +102,7 @@ def _holds_by_entry(
     def sums(x: Vector, y: Vector) -> Vector:
         return problem.couple_adjoint(y), problem.couple(x)
 
-    # Ones in the empty half show the scales of the entries in the other.
+    # Ones in the empty half let the scales of the entries in the other show.
     z = tuple(tree.add(half, 1) if i == side else half for i, half in enumerate(ray))
     padded = sizes.measure(sums, z, sizes.magnitude(tree.zeros_like(z)), geometry).padded[side]
     return sizes.relative_error(sizes.magnitude(defect), padded) <= _ENTRY_DEFECT

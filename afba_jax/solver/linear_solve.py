@@ -27,8 +27,8 @@ _CAUTION = 3  # the next correction may shrink this much less than the last one 
 
 _FAILURES = [
     "The linear solve of the implicit derivative did not converge. Either the derivative does not "
-    "exist (as for a solution that is not unique), or it is too ill-conditioned for this precision. "
-    "Use float64, loosen `rtol` or raise `krylov_steps` of `ImplicitAdjoint`, or use "
+    "exist (as for a solution that is not unique), or it is too ill-conditioned for this "
+    "precision. Use float64, loosen `rtol` or raise `krylov_steps` of `ImplicitAdjoint`, or use "
     "`UnrolledAdjoint`. With `throw=False` the derivative is NaN instead.",
     "The solution did not settle, so its derivative cannot be trusted. Raise `settling_steps` of "
     "`ImplicitAdjoint`, or set it to 0 to differentiate where the solve stopped. With "
@@ -94,7 +94,8 @@ def refined(matrix: LinearMap, inverse: Inverse, b: Vector, aim: float) -> tuple
     """v ← v + inverse(b − Mv), until both residual and correction are small; and v's error.
 
     Each correction measures the error before it, however much conditioning hid that from the
-    residual. What is left follows from how fast they shrink. Only their part in x counts as an error, since y need not be unique.
+    residual. What is left follows from how fast they shrink. Only their part in x counts as an
+    error, since y need not be unique.
     """
     size = tree.norm(b)
 

@@ -6,11 +6,13 @@ is right to four digits, and float32 may have no more: a step too short to move 
 
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from afba_jax.base import tree
-from afba_jax.base.arrays import precision_of, with_precision
+from afba_jax.base.arrays import is_concrete, precision_of, with_precision
 from afba_jax.base.closure import has_callables
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.base.widening import has_float64, with_float64
@@ -39,31 +41,67 @@ def settle(task: Task, solution: Solution, max_steps: int | None) -> tuple[Vecto
 
     The default method continues from the solution, in float64 where the platform has it.
     """
-    precision, start = precision_of(solution.x), (solution.x, solution.y)
     if max_steps == 0:
-        return start, jnp.asarray(True)
+        return (solution.x, solution.y), jnp.asarray(True)
+    precision, start = precision_of(solution.x), (solution.x, solution.y)
     plan, widens = _PLANS[np.finfo(precision).bits], precision == np.float32 and has_float64()
     # A callable keeps the precision that it was traced in, and its rounding with it.
     is_noisy = precision == np.float32 and (not widens or has_callables(task.problem))
     aim = plan.small if tree.size(start) <= _LARGEST_SMALL and not is_noisy else plan.large
+    limits = _limits(task.limits.tolerance, solution, aim, plan.effort, max_steps)
+    # As NumPy numbers they reuse the program that the solve compiled.
+    limits = jax.device_get(limits) if is_concrete(limits) else limits
 
-    rtol, atol = task.limits.tolerance
-    rtol = jnp.maximum(rtol, default_rtol(precision))
-    ended = solution.converged | (solution.status == Status.stalled)
-    allowed = plan.effort * jnp.minimum(solution.steps, 2**26) + _LEAST_STEPS
-    allowed = jnp.where(ended, allowed if max_steps is None else np.int32(max_steps), 0)
-    limits = Limits(Tolerance(aim * rtol, aim * atol), allowed, allowed)
-    task = Task(task.problem, None, *start, None, limits, False, False, False)
-
-    def go_on(task: Task) -> tuple[Vector, Scalar, Scalar]:
+    def go_on(task: Task) -> _Outcome:
         again = execute(with_precision(task, np.dtype(float)) if widens else task)
-        return with_precision(((again.x, again.y), again.accuracy, _residual(again)), precision)
+        return _outcome(again, precision)
 
-    z, accuracy, residual = with_float64(go_on, task) if widens else go_on(task)
-    gained = (_LEAST_GAIN * accuracy <= rtol) | (_LEAST_GAIN * residual < _residual(solution))
+    further = Task(task.problem, None, *start, None, limits, False, False, False)
+    outcome = with_float64(go_on, further) if widens else go_on(further)
     # Float64 starts out with the digits that float32 is asked to gain.
-    is_trusted = gained | ~ended | (is_noisy or not widens)
-    return tree.where(ended & jnp.isfinite(accuracy), z, start), is_trusted
+    return _chosen(task.limits.tolerance, solution, outcome, must_gain=widens and not is_noisy)
+
+
+class _Outcome(NamedTuple):
+    z: Vector
+    accuracy: Scalar
+    residual: Scalar
+
+
+@eqx.filter_jit
+def _limits(
+    tolerance: Tolerance, solution: Solution, aim: float, effort: int, max_steps: int | None
+) -> Limits:
+    allowed = effort * jnp.minimum(solution.steps, 2**26) + _LEAST_STEPS
+    allowed = allowed if max_steps is None else np.int32(min(max_steps, 2**30))
+    allowed = jnp.where(_has_ended(solution), allowed, 0)
+    return Limits(Tolerance(aim * _rtol(tolerance), aim * tolerance.atol), allowed, allowed)
+
+
+@eqx.filter_jit
+def _outcome(solution: Solution, precision: np.dtype) -> _Outcome:
+    outcome = _Outcome((solution.x, solution.y), solution.accuracy, _residual(solution))
+    return with_precision(outcome, precision)
+
+
+@eqx.filter_jit
+def _chosen(
+    tolerance: Tolerance, solution: Solution, outcome: _Outcome, must_gain: bool
+) -> tuple[Vector, Flag]:
+    ended = _has_ended(solution)
+    z = tree.where(ended & jnp.isfinite(outcome.accuracy), outcome.z, (solution.x, solution.y))
+    gained = _LEAST_GAIN * outcome.accuracy <= _rtol(tolerance)
+    gained |= _LEAST_GAIN * outcome.residual < _residual(solution)
+    return z, gained | ~ended | (not must_gain)
+
+
+def _has_ended(solution: Solution) -> Flag:
+    """A solve that the user cut short is differentiated where it stopped."""
+    return solution.converged | (solution.status == Status.stalled)
+
+
+def _rtol(tolerance: Tolerance) -> Scalar:
+    return jnp.maximum(tolerance.rtol, default_rtol(tolerance.rtol.dtype))
 
 
 def _residual(solution: Solution) -> Scalar:

@@ -8,10 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from afba_jax.base import tree
+from afba_jax.base.fusion import stored
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.methods import Geometry
 
+CANCELLATION = 1e-3
+"""A sum that cancels, as ∇h(x) may, counts as at least this share of its uncancelled size."""
+
 _DRAWS = 2
+
+Means = tuple[Scalar, ...]
 
 
 class Sizes(NamedTuple):
@@ -35,27 +41,37 @@ def measure(
     nudge = float(jnp.finfo(geometry.norm.dtype).eps) ** 0.5
     base, magnitudes = sums(*z), magnitude(z)
     metrics = geometry.curvatures if z[1] is None else geometry.columns, geometry.rows
+    units = tuple(
+        tree.apply(lambda _, m: tree.safe_divide(1, jnp.sqrt(m)), *pair)
+        for pair in zip(z, metrics, strict=True)
+    )
 
-    def typical(uncancelled: Vector) -> Vector:
-        return tuple(map(_typical, magnitudes, tree.add(terms, uncancelled), metrics))
+    def typical(means: Means) -> Vector:
+        return tree.broadcast_to(tree.multiply(means, units), z)
+
+    def weighted_means(weights: Vector) -> Means:
+        """Of the magnitudes, in the metric's units."""
+        halves = zip(magnitudes, units, weights, strict=True)
+        means = (tree.safe_divide(tree.dot(m, w), tree.dot(u, w)) for m, u, w in halves)
+        return tuple(mean.astype(geometry.norm.dtype) for mean in means)
 
     def draw(index: Array, found: Any) -> Any:
-        is_relative = index < _DRAWS
-        reach = tree.where(is_relative, magnitudes, typical(found[0]))
+        uncancelled, padding, means = found
+        is_first, is_relative = index == 0, index > _DRAWS
+        reach = tree.where(is_relative, magnitudes, typical(means))
         moved = tree.add_scaled(z, tree.multiply(nudge, reach), tree.noise_like(z, index))
-        change = tree.apply(lambda a, b: finite(jnp.abs(a - b)) / nudge, sums(*moved), base)
-        return tree.add(found[0], tree.where(is_relative, change, 0)), tree.add(found[1], change)
+        after = sums(*stored(moved))
+        change = stored(tree.apply(lambda a, b: finite(jnp.abs(a - b)) / nudge, after, base))
+        # The first draw shows the scale of each entry. Under its weights, the large values of an
+        # entry that hardly counts do not make those of the others seem small.
+        means = jax.lax.cond(is_first, weighted_means, lambda _: means, change)
+        uncancelled = tree.add(uncancelled, tree.where(is_relative, change, 0))
+        return uncancelled, tree.add(padding, tree.where(~is_first, change, 0)), means
 
-    start = tree.zeros_like(magnitudes), terms
-    uncancelled, padded = jax.lax.fori_loop(0, 2 * _DRAWS, draw, start)
-    return Sizes(uncancelled, typical(uncancelled), padded)
-
-
-def _typical(magnitudes: Vector, weights: Vector, metric: Scale) -> Vector:
-    """The mean magnitude in the metric's units, weighted so that no sum grows by its use."""
-    units = tree.apply(lambda _, m: tree.safe_divide(1, jnp.sqrt(m)), magnitudes, metric)
-    mean = tree.safe_divide(tree.dot(magnitudes, weights), tree.dot(units, weights))
-    return tree.broadcast_to(tree.multiply(mean, units), magnitudes)
+    zeros = tree.zeros_like(magnitudes)
+    start = zeros, zeros, weighted_means(tree.add(zeros, 1))
+    uncancelled, padding, means = jax.lax.fori_loop(0, 2 * _DRAWS + 1, draw, start)
+    return Sizes(uncancelled, typical(means), tree.add(terms, padding))
 
 
 def relative_error(errors: Vector, sizes: Scale) -> Scalar:

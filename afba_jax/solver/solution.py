@@ -48,7 +48,7 @@ class Solution(eqx.Module):
 
     @property
     def accuracy(self) -> Float[Array, "*batch"]:
-        """The least `rtol` that x and y meet with no allowance for rounding.
+        """The least `rtol` that x and y meet.
 
         NaN if it was not measured, as with `rtol=0`, or after `solve_batch`, which keeps no state.
         """
@@ -67,8 +67,11 @@ class Solution(eqx.Module):
             "objective": _span(self.objective, ".8g"),
             "primal residual": _span(self.primal_residual, ".2e"),
             "dual residual": _span(self.dual_residual, ".2e"),
+            "accuracy": _span(self.accuracy, ".1e"),
             "x": f"shape {describe(self.x)}, {jax.tree.leaves(self.x)[0].dtype}",
         }
+        if np.isnan(self.accuracy).all():
+            del rows["accuracy"]
         return "\n".join(["Solution", *(f"  {name:<16} {text}" for name, text in rows.items())])
 
 
@@ -85,9 +88,10 @@ class SolveError(RuntimeError):
             failed = np.flatnonzero(~np.asarray(solution.converged))
             subject = f"{len(failed)} of {len(solution.steps)} solves failed. Member {failed[0]}"
             solution = jax.tree.map(lambda leaf: leaf[failed[0]], solution)
+        reached = "" if np.isnan(solution.accuracy) else f"accuracy {solution.accuracy:.1e}, "
         return (
             f"{subject} ended with status `{solution.status}` after {solution.steps} steps, at "
-            f"primal residual {solution.primal_residual:.2e} and dual residual "
+            f"{reached}primal residual {solution.primal_residual:.2e} and dual residual "
             f"{solution.dual_residual:.2e}. {solution.status.advice} The last iterate is in this "
             "error's `.solution`; `throw=False` returns it without raising."
         )

@@ -38,13 +38,15 @@ def solve(
 ) -> Solution:
     """Find (x, y) with 0 ∈ ∂f(x) + ∇h(x) + L*y and 0 ∈ ∂g*(y) + ∇l*(y) − Lx.
 
-    It stops when the residual of each condition is at most atol + rtol · (size of its terms).
+    It stops when the residual of each condition is at most atol + rtol · (size of its terms), in
+    norm and entry by entry, and the duality gap is small against the objective.
     It works under `jit`, `vmap` and `grad`, and compiles once for each problem structure.
 
     Args:
         problem: A `Problem`, `Inclusion`, `ThreeOperatorInclusion` or `ThreeBlockProblem`.
         method: The iteration. By default an accelerated one, chosen from the problem's structure.
         x0, y0: The start, zero by default. `x0` is needed if no term fixes the shape of x.
+            The default method drops a start that is far worse than zero.
         rtol: 1e-6 in float64 and 1e-4 in float32 by default.
         atol: 0 by default, so that the test does not depend on the problem's units.
         max_steps: The most iterations to take, those of a resumed solve included.

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Int
 from afba_jax.base.arrays import is_concrete
 
 _ADVICE = {
-    "converged": "Both optimality conditions hold to the tolerance.",
+    "converged": "The optimality conditions and the objective are right to the tolerance.",
     "max_steps": (
         "The step limit came before the tolerance. Raise `max_steps`, loosen `rtol`, or move from "
         "float32 to float64. If the residuals have stopped falling, there may be no solution."
@@ -33,7 +33,8 @@ _ADVICE = {
     ),
     "stalled": (
         "Rounding stopped progress short of the tolerance, and the best iterate is kept. Loosen "
-        "`rtol` to `Solution.accuracy`, move from float32 to float64, or centre and scale the data."
+        "`rtol` beyond `Solution.accuracy`, move from float32 to float64, or centre and scale "
+        "the data."
     ),
 }
 _NAMES = tuple(_ADVICE)

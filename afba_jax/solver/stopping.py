@@ -9,19 +9,19 @@ from jaxtyping import Array, Bool, Float
 
 from afba_jax.base import tree
 from afba_jax.base.tree import Flag, Scalar, Vector
-from afba_jax.methods import Count, Geometry
+from afba_jax.methods import Count, Geometry, Method
 from afba_jax.problems import AbstractProblem, Probe, Steps
 from afba_jax.solver import accuracy
-from afba_jax.solver.accuracy import CANCELLATION, MOST_ROUNDING, USUAL_ROUNDING, Errors
-from afba_jax.solver.sizes import uncancelled_bounds
+from afba_jax.solver.accuracy import MOST_ROUNDING, USUAL_ROUNDING, Errors
+from afba_jax.solver.sizes import CANCELLATION, uncancelled_bounds
 from afba_jax.solver.status import Status
 
 Pair = Float[Array, "2"]
 """A figure for the primal condition and one for the dual."""
 
 # At the level of rounding, a solve ends if its error does not fall by this factor
-# while it takes this share more steps, and at least this many.
-_PROGRESS, _PATIENCE, _LEAST_PATIENCE = 0.9, 1, 64
+# while its step number doubles, and grows by at least this.
+_PROGRESS, _LEAST_PATIENCE = 0.9, 64
 
 
 class Tolerance(NamedTuple):
@@ -81,10 +81,10 @@ def residuals(probe: Probe) -> Pair:
 
 def judge(
     problem: AbstractProblem,
+    method: Method,
+    state: Any,
     probe: Probe,
-    steps: Steps,
-    geometry: Geometry,
-    tolerance: Tolerance,
+    tolerance: Tolerance | None,
     best: Record,
     clock: Count,
     is_last: Flag,
@@ -92,33 +92,54 @@ def judge(
 ) -> Verdict:
     """Converged if `accuracy.errors` are within `rtol`, or only rounding is left and it is small.
 
-    A batch member that is not `is_live` has ended, and asks for no work.
+    `tolerance` is `None` if it is known not to be set. A batch member that is not `is_live` has
+    ended, and asks for no work.
     """
+    terms, bounds = _worst_case(probe, state.steps, state.geometry)
+    # A residual of 0 proves nothing where rounding may have swallowed all of its terms.
+    is_exact = jnp.all((residuals(probe) == 0) & ((terms > 0) | (bounds == 0)))
+    unknown = Errors(*[jnp.full_like(best.error, jnp.nan)] * 3), jnp.zeros(2, bool)
+    if tolerance is None:
+        return _verdict(*unknown, jnp.zeros_like(best.error), is_exact, best, clock)
     rtol, atol = tolerance
-    # Twice in each doubling of the step number, look out for a solve that is stuck.
+
+    # These bounds can only put the full test off, never pass it. Twice in each doubling of the
+    # step number they are wide enough to find a solve that is stuck.
     on_watch = (clock >= _LEAST_PATIENCE) & (4 * (clock & -clock) > clock)
-    units = jnp.where(on_watch, MOST_ROUNDING, USUAL_ROUNDING) * tolerance.is_set
-    may_pass, vanishing = _screen(probe, steps, geometry, tolerance, units)
-    wanted = is_live & (may_pass | (is_last & tolerance.is_set))
-    zeroable = vanishing & wanted
+    rounding = jnp.where(on_watch, MOST_ROUNDING, USUAL_ROUNDING) * jnp.finfo(rtol.dtype).eps
+    noise = CANCELLATION * rtol * bounds + rounding * (bounds + terms)
+    may_pass = jnp.all(residuals(probe) <= atol + rtol * terms + noise)
+    wanted = is_live & tolerance.is_set & (may_pass | is_last)
+    vanishing = wanted & (terms < noise)
 
     def measure(index: Array, found: Any) -> Any:
-        zeroed = zeroable & (index > 0)
-        errors = accuracy.errors(problem, _zeroed(problem, probe, zeroed), steps, geometry, atol)
+        # Probing again spares every other test from keeping the terms in memory.
+        zeroed = vanishing & (index > 0)
+        again = _zeroed(problem, method.probe(problem, state), zeroed)
+        errors = accuracy.errors(problem, again, state.steps, state.geometry, atol)
         # Zeros stand in only for a pass, since what a stalled solve returns is an iterate.
         better = wanted & ((index == 0) | ((errors.measured <= rtol) & (found[0].measured > rtol)))
         return tree.where(better, (errors, zeroed), found)
 
-    unknown = Errors(*[jnp.full_like(rtol, jnp.nan)] * 3), jnp.zeros(2, bool)
-    rounds = eqxi.unvmap_max(wanted.astype(jnp.int32) + jnp.any(zeroable))
-    errors, zeroed = jax.lax.fori_loop(0, rounds, measure, unknown)
+    rounds = eqxi.unvmap_max(wanted.astype(jnp.int32) + jnp.any(vanishing))
+    # The branch keeps XLA from moving what the rounds share out of a loop that may not run.
+    found = jax.lax.cond(
+        rounds > 0, lambda: jax.lax.fori_loop(0, rounds, measure, unknown), lambda: unknown
+    )
+    return _verdict(*found, rtol, is_exact & ~tolerance.is_set, best, clock)
 
-    now = clock.astype(rtol.dtype)
-    at_rounding = (errors.unexplained <= rtol) & tolerance.is_set
-    improved = (best.since < 0) | (errors.measured < _PROGRESS * best.error)
-    waited = now - best.since >= jnp.maximum(_PATIENCE * best.since, _LEAST_PATIENCE)
+
+def _verdict(
+    errors: Errors, zeroed: Array, rtol: Scalar, is_exact: Flag, best: Record, clock: Count
+) -> Verdict:
+    now, at_rounding = clock.astype(rtol.dtype), errors.unexplained <= rtol
+    # A resumed solve may have a looser tolerance, under which its record is no obstacle.
+    has_best = (best.since >= 0) & (best.error > rtol)
+    improved = ~has_best | (errors.measured < _PROGRESS * best.error)
+    waited = now - best.since >= jnp.maximum(best.since, _LEAST_PATIENCE)
     exhausted = at_rounding & ~improved & waited
     error = jnp.where(exhausted & (errors.final <= rtol), errors.final, errors.measured)
+    error = jnp.where(is_exact, 0, error)
     converged = error <= rtol
     status = jnp.where(exhausted, Status.stalled.code, Status.max_steps.code)
     record = Record(error, jnp.where(at_rounding & ~converged, now, -1))
@@ -130,20 +151,13 @@ def judge(
     )
 
 
-def _screen(
-    probe: Probe, steps: Steps, geometry: Geometry, tolerance: Tolerance, units: Count
-) -> tuple[Flag, Bool[Array, "2"]]:
-    """Whether the full test is worth its products, and whether x and y may be mere noise.
-
-    These worst-case bounds can only put a test off. They never pass one.
-    """
-    rtol, atol = tolerance
-    terms = jnp.stack([tree.longest(*probe.feasibility), tree.longest(*probe.stationarity)])
-    through_steps = tree.divide(probe.y, steps.dual), tree.divide(probe.x, steps.primal)
-    noise = uncancelled_bounds(probe.x, probe.y, geometry)
-    noise += jnp.stack([tree.norm(side) for side in through_steps])
-    noise = CANCELLATION * rtol * noise + units * jnp.finfo(rtol.dtype).eps * (noise + terms)
-    return jnp.all(residuals(probe) <= atol + rtol * terms + noise), terms < noise
+def _worst_case(probe: Probe, steps: Steps, geometry: Geometry) -> tuple[Pair, Pair]:
+    """The size of each condition's terms, and a bound on all that their rounding scales with."""
+    terms = jnp.stack([tree.norm(probe.feasibility), tree.norm(probe.stationarity)])
+    stiffness = jax.tree.map(lambda step: step**-2, steps)
+    through_steps = (probe.y, stiffness.dual), (probe.x, stiffness.primal)
+    bounds = jnp.stack([tree.weighted_norm(*side) for side in through_steps])
+    return terms, bounds + uncancelled_bounds(probe.x, probe.y, geometry)
 
 
 def _zeroed(problem: AbstractProblem, probe: Probe, zeroed: Bool[Array, "2"]) -> Probe:
@@ -152,6 +166,7 @@ def _zeroed(problem: AbstractProblem, probe: Probe, zeroed: Bool[Array, "2"]) ->
     Where x or y tends to 0 it can take all terms of a condition along, and leave nothing for its
     residual to be relative to. The solution is then 0 itself, and is tested as such.
     """
-    x, v = tree.where(~zeroed[0], (probe.x, probe.feasibility[0]), 0)
-    y, u = tree.where(~zeroed[1], (probe.y, probe.stationarity[0]), 0)
-    return problem.probe_at(x, y, u, v)
+    (u, _, adjoint_y), (v, _, image) = probe.stationarity, probe.feasibility
+    x, v, image = tree.where(~zeroed[0], (probe.x, v, image), 0)
+    y, u, adjoint_y = tree.where(~zeroed[1], (probe.y, u, adjoint_y), 0)
+    return Probe(x, y, (u, problem.forward(x), adjoint_y), (v, problem.dual_forward(y), image))

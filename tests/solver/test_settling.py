@@ -35,7 +35,9 @@ def errors(found, exact):
 
 @pytest.mark.parametrize("columns", [100, 300], ids=["factorised", "krylov"])
 def test_correlated_fits(columns):
-    A, b, c, exact = map(np.array, zip(*(correlated_fit(s, columns) for s in range(8)), strict=True))
+    A, b, c, exact = map(
+        np.array, zip(*(correlated_fit(s, columns) for s in range(8)), strict=True)
+    )
     with jax.enable_x64(False):
         found = jax.vmap(jax.jit(jax.grad(fit_loss)))(b, A, c)
     assert found.dtype == np.float32 and errors(found, exact).max() < 1e-2

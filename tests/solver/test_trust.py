@@ -158,7 +158,7 @@ def test_a_bad_warm_start_costs_little(dtype, rng):
         for x0, y0 in starts:
             warm = afba.solve(problem, x0=x0, y0=y0)
             assert warm.steps <= 2 * cold.steps
-            assert warm.objective == pytest.approx(cold.objective, rel=1e-3)
+            assert warm.objective == pytest.approx(float(cold.objective), rel=1e-3)
         assert afba.solve(problem, x0=cold.x, y0=cold.y).steps <= cold.steps / 4
 
 
@@ -183,7 +183,10 @@ def test_steps_that_split_a_group_are_refused(name):
     function, fit, steps = UNEVEN[name], fn.SquaredL2(center=[3.0, 4.0]), np.array([0.5, 0.1])
     with pytest.raises(ValueError, match="`step`"):
         function.prox([3.0, 4.0], steps)
-    for method in afba.ChambollePock(1, steps, check=False), afba.Halpern(afba.AFBA(1, 1, 1, steps)):
+    for method in (
+        afba.ChambollePock(1, steps, check=False),
+        afba.Halpern(afba.AFBA(1, 1, 1, steps)),
+    ):
         with pytest.raises(ValueError, match=r"`gamma2` differs|must be a scalar"):
             afba.solve(afba.Problem(f=fit, g=function), method)
     with pytest.raises(ValueError, match=r"`gamma1` differs|must be a scalar"):
