@@ -21,7 +21,7 @@ _RUIZ_PASSES = 10
 
 def curvature_metric(problem: Problem, x: Vector) -> Scale | None:
     """The diagonal D of a quadratic h's Hessian, pooled as the prox of f needs."""
-    diagonal = None if problem.h is None else problem.h.hessian_diagonal()
+    diagonal = problem.hessian_diagonal()
     if diagonal is None or not any(jnp.ndim(leaf) for leaf in jax.tree.leaves(diagonal)):
         return None
     return problem.pool(tree.add(_real_zeros(x), diagonal))

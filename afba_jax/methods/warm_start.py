@@ -49,7 +49,7 @@ def better_start(
 
 def _gap(problem: AbstractProblem, start: Vector, geometry: Geometry) -> tuple[Scalar, Scalar]:
     """Each residual times its variable's size and its move in one step; and the largest term."""
-    probe = problem.probe(*start, geometry.steps())
+    probe = problem.probe(start[0], start[1], geometry.steps())
     z, residual = (probe.x, probe.y), (probe.dual_residual, probe.primal_residual)
     gap = tree.total(
         jax.tree.map(lambda a, b, r: (abs(b) + abs(b - a)) * abs(r), start, z, residual)

@@ -94,6 +94,10 @@ class AbstractProblem(Term):
         """A modulus of f + h; 0 if none is known."""
         return jnp.asarray(0.0)
 
+    def hessian_diagonal(self) -> Scale | None:
+        """That of a quadratic h, if it is cheap to find."""
+        return None
+
     def linear_norm(self, x: Vector) -> Scalar:
         """A bound on the norm of L, or of M."""
         return jnp.asarray(0.0) if self.coupling is None else self.coupling.bind(space_of(x)).norm()

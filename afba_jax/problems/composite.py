@@ -116,6 +116,9 @@ class Problem(AbstractProblem):
             [term.strong_convexity() for term in (self.f, self.h) if term is not None]
         )
 
+    def hessian_diagonal(self) -> Scale | None:
+        return None if self.h is None else self.h.hessian_diagonal()
+
     def smoothness(self) -> Scalar | None:
         return jnp.asarray(0.0) if self.h is None else self.h.smoothness()
 

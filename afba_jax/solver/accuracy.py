@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.tree import Scalar, Scale, Vector
@@ -63,7 +64,8 @@ def errors(
         return primal, tree.subtract(problem.dual_forward(y), problem.couple(x))
 
     z, terms = (probe.x, probe.y), (probe.stationarity, probe.feasibility)
-    found = sizes.measure(sums, z, tuple(magnitude(*side[1:]) for side in terms), geometry)
+    found = sizes.measure(sums, z, geometry)
+    found = found._replace(padding=(_padding_within_h(problem, probe, found), found.padding[1]))
     warm = problem.near(probe.x)
     proxes = (warm.resolvent, warm.pool), (warm.dual_resolvent, warm.dual_pool)
     of_x, of_y = (
@@ -87,6 +89,25 @@ def errors(
     )
 
 
+def _padding_within_h(problem: AbstractProblem, probe: Probe, found: Sizes) -> Vector:
+    """The padding of x, cut down where h shows the scale of an entry, by its curvature or its slope.
+
+    Equilibrating L leaves open the scale of a block that shares no row with the rest.
+    """
+    diagonal, padding = problem.hessian_diagonal(), found.padding[0]
+    if diagonal is None or probe.y is None:
+        return padding
+    roots = tree.broadcast_to(jax.tree.map(jnp.sqrt, diagonal), padding)
+    forces = magnitude(*probe.stationarity[1:], found.uncancelled[0])
+    largest = tree.largest(tree.apply(tree.safe_divide, forces, roots))
+
+    def cut(padding: Array, root: Array, gradient: Array) -> Array:
+        own = jnp.where(root > 0, root * largest, abs(gradient)) * _ENTRY_TOLERANCES
+        return jnp.where(own > 0, jnp.minimum(padding, own), padding)
+
+    return tree.apply(cut, padding, roots, probe.stationarity[1])
+
+
 def _condition(
     point: Vector,
     terms: tuple[Vector, Vector, Vector],
@@ -105,7 +126,8 @@ def _condition(
         zero = jnp.zeros_like(atol)
         return _Condition(zero, zero, None, zero, zero, zero, None)
     eps, force = jnp.finfo(atol.dtype).eps, tree.add(*terms[1:])
-    reach, size = pool(tree.add(magnitude(point), found.typical)), pool(found.padded)
+    reach = pool(tree.add(magnitude(point), found.typical))
+    size = pool(magnitude(*terms[1:], found.uncancelled, found.padding))
     # Where either is 0 the step is extreme, but finite.
     usual = pool(tree.broadcast_to(step, point))
     reach = tree.apply(lambda r, s, usual: r + eps**2 * usual * s, reach, size, usual)

@@ -104,7 +104,8 @@ def _holds_by_entry(
 
     # Ones in the empty half let the scales of the entries in the other show.
     z = tuple(tree.add(half, 1) if i == side else half for i, half in enumerate(ray))
-    padded = sizes.measure(sums, z, sizes.magnitude(tree.zeros_like(z)), geometry).padded[side]
+    found = sizes.measure(sums, z, geometry)
+    padded = tree.add(found.uncancelled, found.padding)[side]
     return sizes.relative_error(sizes.magnitude(defect), padded) <= _ENTRY_DEFECT
 
 

@@ -50,8 +50,8 @@ class LinearSolve(eqx.Module):
         """A v with matrix(v) = b, differentiable and transposable. Each is a pair like (x, y)."""
         is_small = direct.real_size(b) <= _LARGEST_DIRECT
         inverses = direct.inverses(matrix, tree.zeros_like(b)) if is_small else (None, None)
-        solves = (functools.partial(self._solve, M, is_settled, throw) for M in inverses)
-        return jax.lax.custom_linear_solve(matrix, tied(b), *solves)
+        solve, transposed = (functools.partial(self._solve, M, is_settled, throw) for M in inverses)
+        return jax.lax.custom_linear_solve(matrix, tied(b), solve, transposed)
 
     def _solve(
         self, dense: LinearMap | None, is_settled: Flag, throw: bool, matrix: LinearMap, b: Vector

@@ -16,6 +16,8 @@ CANCELLATION = 1e-3
 """A sum that cancels, as ∇h(x) may, counts as at least this share of its uncancelled size."""
 
 _DRAWS = 2
+# The metric may overrate an entry by far, so typical moves count only eps to this power.
+_PADDING = 0.2
 
 Means = tuple[Scalar, ...]
 
@@ -27,18 +29,17 @@ class Sizes(NamedTuple):
     """How much the sums change when x and y change by random fractions of themselves."""
     typical: Vector
     """A size for each entry of x and y that does not vanish when that entry does."""
-    padded: Vector
-    """The terms and `uncancelled`, plus the change under moves of the `typical` size."""
+    padding: Vector
+    """A share of the change under moves of the `typical` size, for sums whose terms all vanish."""
 
 
-def measure(
-    sums: Callable[[Vector, Vector], Vector], z: Vector, terms: Vector, geometry: Geometry
-) -> Sizes:
+def measure(sums: Callable[[Vector, Vector], Vector], z: Vector, geometry: Geometry) -> Sizes:
     """The sizes of `sums(*z)`, which has one entry for each of z = (x, y).
 
     Unlike a norm of the operator, they show the scale of every row and column.
     """
-    nudge = float(jnp.finfo(geometry.norm.dtype).eps) ** 0.5
+    eps = float(jnp.finfo(geometry.norm.dtype).eps)
+    nudge = eps**0.5
     base, magnitudes = sums(*z), magnitude(z)
     metrics = geometry.curvatures if z[1] is None else geometry.columns, geometry.rows
     units = tuple(
@@ -66,12 +67,16 @@ def measure(
         # entry that hardly counts do not make those of the others seem small.
         means = jax.lax.cond(is_first, weighted_means, lambda _: means, change)
         uncancelled = tree.add(uncancelled, tree.where(is_relative, change, 0))
-        return uncancelled, tree.add(padding, tree.where(~is_first, change, 0)), means
+        return (
+            uncancelled,
+            tree.add(padding, tree.where(~is_first & ~is_relative, change, 0)),
+            means,
+        )
 
     zeros = tree.zeros_like(magnitudes)
     start = zeros, zeros, weighted_means(tree.add(zeros, 1))
     uncancelled, padding, means = jax.lax.fori_loop(0, 2 * _DRAWS + 1, draw, start)
-    return Sizes(uncancelled, typical(means), tree.add(terms, padding))
+    return Sizes(uncancelled, typical(means), tree.multiply(eps**_PADDING, padding))
 
 
 def relative_error(errors: Vector, sizes: Scale) -> Scalar:

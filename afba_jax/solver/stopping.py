@@ -123,10 +123,10 @@ def judge(
 
     rounds = eqxi.unvmap_max(wanted.astype(jnp.int32) + jnp.any(vanishing))
     # The branch keeps XLA from moving what the rounds share out of a loop that may not run.
-    found = jax.lax.cond(
+    errors, zeroed = jax.lax.cond(
         rounds > 0, lambda: jax.lax.fori_loop(0, rounds, measure, unknown), lambda: unknown
     )
-    return _verdict(*found, rtol, is_exact & ~tolerance.is_set, best, clock)
+    return _verdict(errors, zeroed, rtol, is_exact & ~tolerance.is_set, best, clock)
 
 
 def _verdict(
