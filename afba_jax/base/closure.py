@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from afba_jax.base.arrays import in_precision_of, is_concrete, is_inexact
+from afba_jax.base import tree
+from afba_jax.base.arrays import is_concrete, is_inexact, precision_of
+from afba_jax.base.promotion import can_promote, run_promoted
 from afba_jax.base.spaces import Space, space_of
 
 # A solve takes a callable's gradient, and the derivative of a solve differentiates that again.
@@ -47,28 +49,42 @@ class Closure(eqx.Module):
         # A fresh lambda defeats JAX's trace cache, which would miss a changed global.
         traced, output = jax.make_jaxpr(lambda *args: self(*args), return_shape=True)(*spaces)
         jaxpr, values = _hoist_literals(traced.jaxpr, [jnp.asarray(c) for c in traced.consts])
-        return Closure(jax.tree_util.Partial(_Program(jaxpr, space_of(output)), values))
+        program = _Program(jaxpr, space_of(output), tree.real_dtype(spaces) == np.float32)
+        return Closure(jax.tree_util.Partial(program, values))
 
 
 def has_callables(pytree: Any) -> bool:
+    return bool(_closures(pytree))
+
+
+def is_tied_to_precision(pytree: Any) -> bool:
+    """Whether a bound callable in it would round in float32 even when given float64."""
+    programs = (getattr(closure.arrays, "func", None) for closure in _closures(pytree))
+    return not all(isinstance(p, _Program) and can_promote(p.jaxpr) for p in programs)
+
+
+def _closures(pytree: Any) -> list[Closure]:
     nodes = jax.tree.leaves(pytree, is_leaf=lambda node: isinstance(node, Closure))
-    return any(isinstance(node, Closure) for node in nodes)
+    return [node for node in nodes if isinstance(node, Closure)]
 
 
 class _Program:
     """A jaxpr that equals any other which does the same operations."""
 
-    def __init__(self, jaxpr: core.Jaxpr, output: Space):
-        self.jaxpr = jaxpr
+    def __init__(self, jaxpr: core.Jaxpr, output: Space, is_single: bool):
+        self.jaxpr, self.is_single = jaxpr, is_single
         self.structure = jax.tree.structure(output)
         self.key = (_fingerprint(jaxpr, _DERIVATIVE_ORDER), self.structure)
         self.hash = hash(self.key)
 
     def __call__(self, values: list[Any], *args: Any) -> Any:
-        inputs = zip(jax.tree.leaves((values, args)), self.jaxpr.invars, strict=True)
+        inputs = jax.tree.leaves((values, args))
+        if self.is_single and precision_of(args).itemsize > 4 and can_promote(self.jaxpr):
+            return self.structure.unflatten(run_promoted(self.jaxpr, inputs))
+        typed = zip(inputs, self.jaxpr.invars, strict=True)
         run = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, []))
-        outputs = run(*(jnp.asarray(x, v.aval.dtype) for x, v in inputs))  # pyright: ignore
-        return in_precision_of(self.structure.unflatten(outputs), args)
+        outputs = run(*(jnp.asarray(x, v.aval.dtype) for x, v in typed))  # pyright: ignore
+        return self.structure.unflatten(outputs)
 
     def __hash__(self) -> int:
         return self.hash

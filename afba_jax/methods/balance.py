@@ -17,6 +17,7 @@ _FAR = 1e12
 _LONG_STEP = 1e24
 _GAIN = 0.75  # on imaging problems, going only halfway leaves ω lagging for hundreds of steps
 _STRIDE = 4  # the change of ω where distances say only which way it should go
+_UNCANCELLED = 0.1  # the gap weighs a residual against its terms before they cancel
 _BUILDING = 0.1, 3  # an anchor lasts a fifth of the run, so steady growth adds over a tenth
 
 
@@ -120,7 +121,7 @@ def _above_rounding(balance: Scalar, geometry: Any, probe: Probe) -> Scalar:
             tree.weighted_norm(v, tree.reciprocal(metric)) for v in (terms[0], terms[2], residual)
         )
         figures = jnp.stack([jnp.maximum(residual - eps * other, 0), eps * own])
-        return tree.safe_divide(figures, size + image + 1e-3 * other)
+        return tree.safe_divide(figures, size + image + _UNCANCELLED * other)
 
     dual, x_noise = relative(
         geometry.columns, probe.stationarity, probe.dual_residual, x_reach, y_reach

@@ -58,7 +58,7 @@ class LinearMap(Shaped):
         if self.dtype is None:
             domain = typed_domain(self.fun.__call__, domain, y)
         else:
-            domain = typed_like(domain, self.dtype)
+            domain = typed_like(domain, self.dtype, tree.real_dtype(y))
         if self._is_traced_real_for(y) and not is_complex(jax.eval_shape(self._apply, domain)):
             return _by_parts(self._adjoint, y)
         return transposed(self._linear_part(domain), domain, y)

@@ -21,6 +21,9 @@ USUAL_ROUNDING, MOST_ROUNDING = 4, 64
 
 # Entries get more of both, since a random estimate of their size is now and then far too small.
 _ENTRY_TOLERANCES, _ENTRY_ROUNDING = 10, 2
+# Cancellation in L or L* costs fewer digits than in a Hessian, and shows the noise of the other's
+# step. So there an entry's terms count as at least this share of their uncancelled size.
+_COUPLED = 0.3
 
 
 class Errors(NamedTuple):
@@ -72,6 +75,10 @@ def errors(
         _condition(z[i], terms[i], Sizes(*(pair[i] for pair in found)), steps[i], *proxes[i], atol)
         for i in range(2)
     )
+    if probe.y is not None:
+        of_x, of_y = (
+            c._replace(move_size=jnp.maximum(c.move_size, _COUPLED)) for c in (of_x, of_y)
+        )
     rounding = of_x.rounding, of_y.rounding
     gap = gaps.measure(problem, probe, of_y.subgradient, found.uncancelled, rounding)
 
@@ -90,7 +97,7 @@ def errors(
 
 
 def _padding_within_h(problem: AbstractProblem, probe: Probe, found: Sizes) -> Vector:
-    """The padding of x, cut down where h shows the scale of an entry, by its curvature or its slope.
+    """The padding of x, cut down where the curvature or slope of h shows the scale of an entry.
 
     Equilibrating L leaves open the scale of a block that shares no row with the rest.
     """

@@ -31,7 +31,7 @@ class ImplicitAdjoint(Adjoint):
 
     Args:
         rtol: The relative error and residual that the linear solve aims for: by default 1e-6 in
-            float64 and 3e-3 in float32. On a degenerate problem it accepts 1e-3 and 1e-2.
+            float64 and 3e-4 in float32. On a degenerate problem it accepts 1e-3 and 1e-2.
             A value that you pass is a strict limit on the residual.
         krylov_steps: The most operator products to spend on the Krylov method, which a problem of
             up to 256 unknowns does not need.

@@ -132,6 +132,7 @@ def advance(
         verdict = stopping.judge(
             *tree.stop_gradient((problem, method, state, seen, limits.tolerance)),
             best=stopping.Record.unpacked(run.record),
+            best_z=tree.stop_gradient((run.x, run.y)),
             clock=run.clock + count,
             is_last=run.clock + count >= limits.max_steps,
             is_live=active,

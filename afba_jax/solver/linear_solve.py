@@ -19,7 +19,7 @@ from afba_jax.solver import direct, krylov
 
 # By precision, the relative error to aim for and the one to accept. At a degenerate solution, the
 # solve's own error leaves nearly singular modes that no linear solve removes.
-_DEFAULT_RTOLS = {64: (1e-6, 1e-3), 32: (3e-3, 1e-2)}
+_DEFAULT_RTOLS = {64: (1e-6, 1e-3), 32: (3e-4, 1e-2)}
 _LARGEST_DIRECT = 256  # a batch holds one square matrix for each member
 _DROP = 1e-2  # how far each round of the Krylov method lowers the residual
 _PROGRESS = 0.9

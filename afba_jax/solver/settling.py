@@ -4,6 +4,7 @@ A derivative depends on which constraints are active. One wrong entry can change
 is right to four digits, and float32 may have no more: a step too short to move x hides a force.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,7 @@ import numpy as np
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete, precision_of, with_precision
-from afba_jax.base.closure import has_callables
+from afba_jax.base.closure import is_tied_to_precision
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.base.widening import has_float64, with_float64
 from afba_jax.solver.driver import Limits
@@ -43,11 +44,21 @@ def settle(task: Task, solution: Solution, max_steps: int | None) -> tuple[Vecto
     """
     if max_steps == 0:
         return (solution.x, solution.y), jnp.asarray(True)
+    is_single = precision_of(solution.x) == np.float32
+    if is_single and has_float64() and not is_tied_to_precision(task.problem):
+        # A user's own class may have float32 written into it.
+        with contextlib.suppress(TypeError):
+            return _settle(task, solution, max_steps, widens=True)
+    return _settle(task, solution, max_steps, widens=False)
+
+
+def _settle(
+    task: Task, solution: Solution, max_steps: int | None, widens: bool
+) -> tuple[Vector, Flag]:
     precision, start = precision_of(solution.x), (solution.x, solution.y)
-    plan, widens = _PLANS[np.finfo(precision).bits], precision == np.float32 and has_float64()
-    # A callable keeps the precision that it was traced in, and its rounding with it.
-    is_noisy = precision == np.float32 and (not widens or has_callables(task.problem))
-    aim = plan.small if tree.size(start) <= _LARGEST_SMALL and not is_noisy else plan.large
+    plan = _PLANS[np.finfo(precision).bits]
+    has_digits = widens or precision != np.float32
+    aim = plan.small if has_digits and tree.size(start) <= _LARGEST_SMALL else plan.large
     limits = _limits(task.limits.tolerance, solution, aim, plan.effort, max_steps)
     # As NumPy numbers they reuse the program that the solve compiled.
     limits = jax.device_get(limits) if is_concrete(limits) else limits
@@ -59,7 +70,7 @@ def settle(task: Task, solution: Solution, max_steps: int | None) -> tuple[Vecto
     further = Task(task.problem, None, *start, None, limits, False, False, False)
     outcome = with_float64(go_on, further) if widens else go_on(further)
     # Float64 starts out with the digits that float32 is asked to gain.
-    return _chosen(task.limits.tolerance, solution, outcome, must_gain=widens and not is_noisy)
+    return _chosen(task.limits.tolerance, solution, outcome, must_gain=widens)
 
 
 class _Outcome(NamedTuple):

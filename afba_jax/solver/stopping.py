@@ -86,6 +86,7 @@ def judge(
     probe: Probe,
     tolerance: Tolerance | None,
     best: Record,
+    best_z: Vector,
     clock: Count,
     is_last: Flag,
     is_live: Flag,
@@ -122,10 +123,15 @@ def judge(
         return tree.where(better, (errors, zeroed), found)
 
     rounds = eqxi.unvmap_max(wanted.astype(jnp.int32) + jnp.any(vanishing))
+
+    def test() -> Any:
+        drifts = _drifts((probe.x, probe.y), best_z, clock.astype(rtol.dtype) - best.since)
+        return jax.lax.fori_loop(0, rounds, measure, unknown), wanted & drifts
+
     # The branch keeps XLA from moving what the rounds share out of a loop that may not run.
-    errors, zeroed = jax.lax.cond(
-        rounds > 0, lambda: jax.lax.fori_loop(0, rounds, measure, unknown), lambda: unknown
-    )
+    (errors, zeroed), drifts = jax.lax.cond(rounds > 0, test, lambda: (unknown, False))
+    # An iterate that is still on its way leaves its record behind.
+    best = best._replace(since=jnp.where(drifts & _has_waited(best, clock), -1, best.since))
     return _verdict(errors, zeroed, rtol, is_exact & ~tolerance.is_set, best, clock)
 
 
@@ -136,8 +142,7 @@ def _verdict(
     # A resumed solve may have a looser tolerance, under which its record is no obstacle.
     has_best = (best.since >= 0) & (best.error > rtol)
     improved = ~has_best | (errors.measured < _PROGRESS * best.error)
-    waited = now - best.since >= jnp.maximum(best.since, _LEAST_PATIENCE)
-    exhausted = at_rounding & ~improved & waited
+    exhausted = at_rounding & ~improved & _has_waited(best, clock)
     error = jnp.where(exhausted & (errors.final <= rtol), errors.final, errors.measured)
     error = jnp.where(is_exact, 0, error)
     converged = error <= rtol
@@ -149,6 +154,17 @@ def _verdict(
         improved | converged,
         zeroed,
     )
+
+
+def _has_waited(best: Record, clock: Count) -> Flag:
+    return clock.astype(best.since.dtype) - best.since >= jnp.maximum(best.since, _LEAST_PATIENCE)
+
+
+def _drifts(z: Vector, earlier: Vector, steps: Scalar) -> Flag:
+    """Whether x or y has moved by over a rounding unit a step. Down a slope, no residual falls."""
+    reach = steps * jnp.finfo(steps.dtype).eps
+    moves = zip(z, tree.subtract(z, earlier), strict=True)
+    return jnp.any(jnp.array([tree.norm(move) > reach * tree.norm(part) for part, move in moves]))
 
 
 def _worst_case(probe: Probe, steps: Steps, geometry: Geometry) -> tuple[Pair, Pair]:

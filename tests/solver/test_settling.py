@@ -1,5 +1,7 @@
 """Float32 derivatives, in a program with no 64-bit types of its own, against exact ones."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,14 +66,37 @@ def test_a_solve_that_is_not_differentiated_does_not_settle():
         assert "f64" in jax.jit(jax.grad(fit_loss)).lower(b, A, c).as_text()
 
 
-def test_a_callable_settles_too():
+def test_a_callable_settles_in_float64_too():
     A, b, c, exact = correlated_fit(1, 100)
 
     def loss(b):
-        return fit_loss(b, op.as_operator(lambda x: A @ x, (100,)), c)
+        return fit_loss(
+            b, op.as_operator(lambda x: jnp.diff(jnp.pad(A @ x, (1, 0)).cumsum()), (100,)), c
+        )
 
     with jax.enable_x64(False):
-        assert errors(jax.jit(jax.grad(loss))(b), exact) < 1e-2
+        gradient = jax.jit(jax.grad(loss))
+        assert re.search(r"dot_general.*120x100xf64", gradient.lower(b).as_text())
+        assert errors(gradient(b), exact) < 1e-2
+
+
+def test_terms_that_are_tied_to_float32_settle_in_it():
+    class Floor(fn.Function):
+        def _value(self, x):
+            return jnp.zeros(())
+
+        def _prox(self, x, step):
+            return jax.lax.fori_loop(0, 2, lambda _, z: jnp.maximum(x, z), jnp.zeros(2, "float32"))
+
+    def floored(b):
+        return afba.solve(afba.Problem(f=Floor(), h=fn.SquaredL2(center=b))).x.sum()
+
+    def smoothed(b):
+        return afba.solve(afba.Problem(h=fn.Smooth(lambda x: jax.nn.softplus(x) - b * x)), x0=0.0).x
+
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(jax.grad(floored)(jnp.array([1.0, -1.0])), [1, 0], atol=1e-4)
+        assert jax.grad(smoothed)(0.2) == pytest.approx(1 / (0.2 * 0.8), rel=1e-3)
 
 
 def test_poisson_deblurring_against_finite_differences(rng):

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import sklearn.datasets
 
 import afba_jax as afba
@@ -213,3 +214,24 @@ def test_a_record_from_stored_format_1_reads_as_none():
     stored = eqx.tree_at(lambda solution: solution.state.record, part, jnp.array([0.0, 37.0]))
     assert np.isnan(stored.accuracy)
     assert afba.solve(problem, resume=stored).steps == afba.solve(problem).steps
+
+
+def test_a_slow_drift_is_no_stall():
+    rng = np.random.default_rng(0)
+    A, b = np.float32(rng.normal(size=(10, 30))), np.float32(rng.normal(size=10))
+    problem = afba.Problem(f=fn.L1(0.01), h=fn.LeastSquares(A, b))
+    optimum = float(afba.solve(in_precision(problem, float)).objective)
+    fitted = np.linalg.pinv(A) @ b
+    for x0 in None, fitted, fitted + 100 * np.linalg.svd(A)[2][-1]:
+        assert afba.solve(problem, x0=x0).objective == pytest.approx(optimum, rel=1e-3)
+
+
+def test_least_absolute_deviations_converge_in_float32():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        A = rng.normal(size=(30, 10))
+        b = A @ rng.normal(size=10) + 0.1 * rng.normal(size=30)
+        problem = in_precision(afba.Problem(g=fn.L1().shift(b), L=A), np.float32)
+        parts, costs = np.c_[A, -A, np.eye(30), -np.eye(30)], np.repeat([0, 1], [20, 60])
+        optimum = scipy.optimize.linprog(costs, A_eq=parts, b_eq=b).fun
+        assert afba.solve(problem).objective == pytest.approx(optimum, rel=1e-3)
