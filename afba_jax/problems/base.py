@@ -139,6 +139,10 @@ class AbstractProblem(Term):
         """The values of f and h at x, and of each g at `image`. An inclusion has none."""
         return [], []
 
+    def within_bounds(self, image: Vector) -> Vector:
+        """`image`, moved into the bounds that g puts on single entries."""
+        return image
+
     def couple(self, x: Vector) -> Vector:
         """Lx."""
         return None if self.coupling is None else self.coupling(x)

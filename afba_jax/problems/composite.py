@@ -156,6 +156,13 @@ class Problem(AbstractProblem):
         direct = [term(x) for term in (self.f, self.h) if term is not None]
         return direct, jax.tree.leaves(self._by_pair(lambda g, _, part: g(part), image))
 
+    def within_bounds(self, image: Vector) -> Vector:
+        def project(g: Function, _: Any, part: Vector) -> Vector:
+            no_step = float(jnp.finfo(tree.real_dtype(part)).tiny) ** 0.5
+            return g.prox(part, no_step) if g.is_separable and g.has_domain_support else part
+
+        return self._by_pair(project, image)
+
     def objective(self, x: Vector, y: Vector, steps: Steps) -> Scalar:
         """f(x) + h(x) + (g □ l)(Lx), with Lx moved into dom g where it falls just outside."""
 

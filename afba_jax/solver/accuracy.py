@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.tree import Scalar, Scale, Vector
@@ -68,7 +67,7 @@ def errors(
 
     z, terms = (probe.x, probe.y), (probe.stationarity, probe.feasibility)
     found = sizes.measure(sums, z, geometry)
-    found = found._replace(padding=(_padding_within_h(problem, probe, found), found.padding[1]))
+    found = sizes.within_data(found, problem, probe)
     warm = problem.near(probe.x)
     proxes = (warm.resolvent, warm.pool), (warm.dual_resolvent, warm.dual_pool)
     of_x, of_y = (
@@ -80,7 +79,7 @@ def errors(
             c._replace(move_size=jnp.maximum(c.move_size, _COUPLED)) for c in (of_x, of_y)
         )
     rounding = of_x.rounding, of_y.rounding
-    gap = gaps.measure(problem, probe, of_y.subgradient, found.uncancelled, rounding)
+    gap = gaps.measure(problem, probe, geometry, of_y.subgradient, found.uncancelled, rounding)
 
     def worst(of_gap: Scalar, units: int, is_excused: bool = False) -> Scalar:
         both = (
@@ -94,25 +93,6 @@ def errors(
         unexplained=worst(gap.error(atol, MOST_ROUNDING), MOST_ROUNDING, is_excused=True),
         final=worst(jnp.where(within_atol, 0, gap.final_error(atol, MOST_ROUNDING)), MOST_ROUNDING),
     )
-
-
-def _padding_within_h(problem: AbstractProblem, probe: Probe, found: Sizes) -> Vector:
-    """The padding of x, cut down where the curvature or slope of h shows the scale of an entry.
-
-    Equilibrating L leaves open the scale of a block that shares no row with the rest.
-    """
-    diagonal, padding = problem.hessian_diagonal(), found.padding[0]
-    if diagonal is None or probe.y is None:
-        return padding
-    roots = tree.broadcast_to(jax.tree.map(jnp.sqrt, diagonal), padding)
-    forces = magnitude(*probe.stationarity[1:], found.uncancelled[0])
-    largest = tree.largest(tree.apply(tree.safe_divide, forces, roots))
-
-    def cut(padding: Array, root: Array, gradient: Array) -> Array:
-        own = jnp.where(root > 0, root * largest, abs(gradient)) * _ENTRY_TOLERANCES
-        return jnp.where(own > 0, jnp.minimum(padding, own), padding)
-
-    return tree.apply(cut, padding, roots, probe.stationarity[1])
 
 
 def _condition(

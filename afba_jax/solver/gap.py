@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from afba_jax.base import tree
 from afba_jax.base.tree import Scalar, Vector
+from afba_jax.methods import Geometry
 from afba_jax.problems import AbstractProblem, Probe
 from afba_jax.solver.sizes import CANCELLATION, finite, magnitude, ratio
 
@@ -15,6 +16,8 @@ Parts = Float[Array, "3"]
 
 # Each part may be this many tolerances. The first has more, as it overrates the error of x by far.
 _TOLERANCES = 8, 4, 4
+# Terms may cancel by this factor more than their bounds explain; far beyond that, all bounds are 0.
+_FORCED, _NO_BOUNDS = 100, 1e-12
 
 
 class Gap(NamedTuple):
@@ -58,7 +61,12 @@ class Gap(NamedTuple):
 
 
 def measure(
-    problem: AbstractProblem, probe: Probe, v: Vector, uncancelled: Vector, rounding: Vector
+    problem: AbstractProblem,
+    probe: Probe,
+    geometry: Geometry,
+    v: Vector,
+    uncancelled: Vector,
+    rounding: Vector,
 ) -> Gap:
     """|x| stands for |x − x*|, unless strong convexity bounds that.
 
@@ -88,9 +96,25 @@ def measure(
         (tree.dot(x, rounding[0]), tree.dot(y, rounding[1]), g_rounding),
         objective,
         (extent + _change(direct, direct_halved), extent, extent + slopes),
-        slopes,
+        slopes if probe.y is None else _forced(slopes, probe, geometry),
     )
     return Gap(*(jnp.asarray(figure, tree.real_dtype(x)) for figure in figures))
+
+
+def _forced(slopes: Scalar, probe: Probe, geometry: Geometry) -> Scalar:
+    """As much of `slopes` as the multipliers and their active bounds account for.
+
+    Far out along a ray of solutions, rounding hides the objective without making it 0.
+    """
+    C, R, N = geometry.columns, geometry.rows, geometry.norm
+    u, v = probe.stationarity[0], probe.feasibility[0]
+    x, v = tree.apply(lambda a, force: jnp.where(force == 0, 0, a), (probe.x, v), (u, probe.y))
+    forces = N * tree.weighted_norm(probe.y, R) + tree.weighted_norm(u, tree.reciprocal(C))
+    bounds = tree.safe_divide(tree.weighted_norm(v, tree.reciprocal(R)), N) + tree.weighted_norm(
+        x, C
+    )
+    is_cone = forces * bounds <= _NO_BOUNDS * slopes
+    return jnp.where(is_cone, slopes, jnp.minimum(slopes, _FORCED * forces * bounds))
 
 
 def _change(first: list[Scalar], second: list[Scalar]) -> Scalar:

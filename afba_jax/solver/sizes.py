@@ -11,6 +11,7 @@ from afba_jax.base import tree
 from afba_jax.base.fusion import stored
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.methods import Geometry
+from afba_jax.problems import AbstractProblem, Probe
 
 CANCELLATION = 1e-3
 """A sum that cancels, as ∇h(x) may, counts as at least this share of its uncancelled size."""
@@ -18,6 +19,7 @@ CANCELLATION = 1e-3
 _DRAWS = 2
 # The metric may overrate an entry by far, so typical moves count only eps to this power.
 _PADDING = 0.2
+_MOST_PADDING = 10  # times the size that the data shows
 
 Means = tuple[Scalar, ...]
 
@@ -77,6 +79,33 @@ def measure(sums: Callable[[Vector, Vector], Vector], z: Vector, geometry: Geome
     start = zeros, zeros, weighted_means(tree.add(zeros, 1))
     uncancelled, padding, means = jax.lax.fori_loop(0, 2 * _DRAWS + 1, draw, start)
     return Sizes(uncancelled, typical(means), tree.multiply(eps**_PADDING, padding))
+
+
+def within_data(found: Sizes, problem: AbstractProblem, probe: Probe) -> Sizes:
+    """`found` with less padding where the data shows an entry's scale.
+
+    That is in the curvature or slope of h, or in a bound that Lx violates. Equilibrating L leaves
+    open the scale of a block that shares no row with the rest.
+    """
+    if probe.y is None:
+        return found
+    image = tree.negate(probe.feasibility[2])
+    bounds = tree.apply(lambda a, b: jnp.where(a == b, 0, b), image, problem.within_bounds(image))
+    own = tree.zeros_like(found.padding[0])
+    if (diagonal := problem.hessian_diagonal()) is not None:
+        roots = tree.broadcast_to(jax.tree.map(jnp.sqrt, diagonal), own)
+        forces = magnitude(*probe.stationarity[1:], found.uncancelled[0])
+        largest = tree.largest(tree.apply(tree.safe_divide, forces, roots))
+        own = tree.apply(
+            lambda root, slope: jnp.where(root > 0, root * largest, abs(slope)),
+            roots,
+            probe.stationarity[1],
+        )
+
+    def cut(padding: Array, size: Array) -> Array:
+        return jnp.where(size > 0, jnp.minimum(padding, _MOST_PADDING * size), padding)
+
+    return found._replace(padding=tree.apply(cut, found.padding, magnitude((own, bounds))))
 
 
 def relative_error(errors: Vector, sizes: Scale) -> Scalar:

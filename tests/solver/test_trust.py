@@ -235,3 +235,10 @@ def test_least_absolute_deviations_converge_in_float32():
         parts, costs = np.c_[A, -A, np.eye(30), -np.eye(30)], np.repeat([0, 1], [20, 60])
         optimum = scipy.optimize.linprog(costs, A_eq=parts, b_eq=b).fun
         assert afba.solve(problem).objective == pytest.approx(optimum, rel=1e-3)
+
+
+@PRECISIONS
+def test_an_objective_that_cancels_to_zero(dtype):
+    A, lower, upper = [[0.7, -0.7], [0.3, 0.0]], [0.0, 0.9], [np.inf, 0.9]
+    problem = in_precision(afba.quadratic_program(None, [1.1, -1.1], A, lower, upper), dtype)
+    np.testing.assert_allclose(afba.solve(problem).x, 3, rtol=1e-4)
