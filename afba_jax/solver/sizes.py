@@ -19,7 +19,6 @@ CANCELLATION = 1e-3
 _DRAWS = 2
 # The metric may overrate an entry by far, so typical moves count only eps to this power.
 _PADDING = 0.2
-_MOST_PADDING = 10  # times the size that the data shows
 
 Means = tuple[Scalar, ...]
 
@@ -103,7 +102,8 @@ def within_data(found: Sizes, problem: AbstractProblem, probe: Probe) -> Sizes:
         )
 
     def cut(padding: Array, size: Array) -> Array:
-        return jnp.where(size > 0, jnp.minimum(padding, _MOST_PADDING * size), padding)
+        most = size / float(jnp.finfo(padding.dtype).eps) ** _PADDING
+        return jnp.where(size > 0, jnp.minimum(padding, most), padding)
 
     return found._replace(padding=tree.apply(cut, found.padding, magnitude((own, bounds))))
 
