@@ -19,6 +19,11 @@ def stored(x: Vector) -> Vector:
     return jax.tree.map(_stored.bind, x)
 
 
+def unshared(x: Vector) -> Vector:
+    """x itself. A formula on it is computed afresh, where XLA would keep an equal one in memory."""
+    return jax.lax.optimization_barrier(x)
+
+
 def overwritten(old: Vector, new: Vector) -> tuple[Vector, Vector]:
     """`new` up to rounding, in a form that takes the place of `old` uncopied; and new − old."""
     change = stored(tree.subtract(new, old))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
-from afba_jax.base.fusion import stored
+from afba_jax.base.fusion import stored, unshared
 from afba_jax.base.tree import Flag, Scalar, Scale, Vector
 from afba_jax.functions import Function
 from afba_jax.functions.base import Indicator
@@ -84,7 +84,10 @@ def rebalanced(problem: AbstractProblem, geometry: Any, probe: Probe, anchor: Ve
     balance = jnp.where((x_distance == 0) & (y_distance > 0), old * _STRIDE, balance)
     # A move is as long as its step allows, so lengthening the step for it feeds back. That is
     # wanted while the way is free, and blows up once the move only builds the other's residual.
+    anchor = unshared(anchor[:2])
+    dx, dy = tree.subtract((probe.x, probe.y), anchor)
     pressure = tree.dot(dy, problem.couple(dx))
+    dx, dy = tree.subtract((probe.x, probe.y), unshared(anchor))
     x_overshoots = _builds(pressure, -tree.dot(dy, probe.primal_residual))
     y_overshoots = _builds(-pressure, -tree.dot(dx, probe.dual_residual))
     balance = jnp.where(jnp.where(balance < old, x_overshoots, y_overshoots), old, balance)

@@ -137,7 +137,7 @@ def advance(
             is_last=run.clock + count >= limits.max_steps,
             is_live=active,
         )
-        finite = jnp.isfinite(jnp.sum(residuals) + tree.norm((seen.x, seen.y)))
+        finite = jnp.isfinite(jnp.sum(residuals) + tree.norm(seen.x) + tree.norm(seen.y))
         status = jnp.where(finite, verdict.status, Status.nonfinite.code)
         failed = (run.status == Status.invalid.code) | (run.status == Status.nonfinite.code)
         status = jnp.where(failed, run.status, status)

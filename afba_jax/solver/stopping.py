@@ -169,7 +169,8 @@ def _drifts(z: Vector, earlier: Vector, steps: Scalar) -> Flag:
 
 def _worst_case(probe: Probe, steps: Steps, geometry: Geometry) -> tuple[Pair, Pair]:
     """The size of each condition's terms, and a bound on all that their rounding scales with."""
-    terms = jnp.stack([tree.norm(probe.feasibility), tree.norm(probe.stationarity)])
+    sides = probe.feasibility, probe.stationarity
+    terms = jnp.sqrt(jnp.stack([sum(map(tree.squared_norm, side)) for side in sides]))
     stiffness = jax.tree.map(lambda step: step**-2, steps)
     through_steps = (probe.y, stiffness.dual), (probe.x, stiffness.primal)
     bounds = jnp.stack([tree.weighted_norm(*side) for side in through_steps])
