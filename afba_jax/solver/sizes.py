@@ -17,8 +17,10 @@ CANCELLATION = 1e-3
 """A sum that cancels, as ∇h(x) may, counts as at least this share of its uncancelled size."""
 
 _DRAWS = 2
-# The metric may overrate an entry by far, so typical moves count only eps to this power.
-_PADDING = 0.2
+# The metric may overrate an entry by far, so typical moves count for little: as little as the
+# precision allows, where a prox that mixes entries spreads the rounding of the largest over all.
+_PADDING_SHARES = {32: 0.2, 64: 1e-3}
+_MOST_PADDING = {32: 20, 64: 1000}  # times the size that the data shows
 
 Means = tuple[Scalar, ...]
 
@@ -39,8 +41,8 @@ def measure(sums: Callable[[Vector, Vector], Vector], z: Vector, geometry: Geome
 
     Unlike a norm of the operator, they show the scale of every row and column.
     """
-    eps = float(jnp.finfo(geometry.norm.dtype).eps)
-    nudge = eps**0.5
+    precision = jnp.finfo(geometry.norm.dtype)
+    nudge = float(precision.eps) ** 0.5
     base, magnitudes = sums(*z), magnitude(z)
     metrics = geometry.curvatures if z[1] is None else geometry.columns, geometry.rows
     units = tuple(
@@ -77,7 +79,7 @@ def measure(sums: Callable[[Vector, Vector], Vector], z: Vector, geometry: Geome
     zeros = tree.zeros_like(magnitudes)
     start = zeros, zeros, weighted_means(tree.add(zeros, 1))
     uncancelled, padding, means = jax.lax.fori_loop(0, 2 * _DRAWS + 1, draw, start)
-    return Sizes(uncancelled, typical(means), tree.multiply(eps**_PADDING, padding))
+    return Sizes(uncancelled, typical(means), tree.multiply(_PADDING_SHARES[precision.bits], padding))
 
 
 def within_data(found: Sizes, problem: AbstractProblem, probe: Probe) -> Sizes:
@@ -102,7 +104,7 @@ def within_data(found: Sizes, problem: AbstractProblem, probe: Probe) -> Sizes:
         )
 
     def cut(padding: Array, size: Array) -> Array:
-        most = size / float(jnp.finfo(padding.dtype).eps) ** _PADDING
+        most = size * _MOST_PADDING[jnp.finfo(padding.dtype).bits]
         return jnp.where(size > 0, jnp.minimum(padding, most), padding)
 
     return found._replace(padding=tree.apply(cut, found.padding, magnitude((own, bounds))))

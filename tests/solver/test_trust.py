@@ -242,3 +242,11 @@ def test_an_objective_that_cancels_to_zero(dtype):
     A, lower, upper = [[0.7, -0.7], [0.3, 0.0]], [0.0, 0.9], [np.inf, 0.9]
     problem = in_precision(afba.quadratic_program(None, [1.1, -1.1], A, lower, upper), dtype)
     np.testing.assert_allclose(afba.solve(problem).x, 3, rtol=1e-4)
+
+
+def test_the_noise_of_an_eigendecomposition_is_no_stall():
+    S = np.corrcoef(sklearn.datasets.load_breast_cancer().data.T)
+    weights = 0.05 * (1 - np.eye(30))
+    problem = afba.Problem(f=fn.NegativeLogDet() + fn.Linear(S), g=fn.L1(weights))
+    X = np.asarray(afba.solve(in_precision(problem, np.float32)).x, float)
+    assert np.max(np.abs(np.linalg.inv(X) - S) - weights) < 1e-3
