@@ -75,9 +75,9 @@ def errors(
         for i in range(2)
     )
     if probe.y is not None:
-        of_x, of_y = (
-            c._replace(move_size=jnp.maximum(c.move_size, _COUPLED)) for c in (of_x, of_y)
-        )
+        is_flat = (geometry.smoothness == 0) & (problem.strong_convexity() == 0)
+        of_x = of_x._replace(move_size=jnp.maximum(of_x.move_size, jnp.where(is_flat, _COUPLED, 0)))
+        of_y = of_y._replace(move_size=jnp.maximum(of_y.move_size, _COUPLED))
     rounding = of_x.rounding, of_y.rounding
     gap = gaps.measure(problem, probe, geometry, of_y.subgradient, found.uncancelled, rounding)
 
