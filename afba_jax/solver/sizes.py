@@ -79,7 +79,9 @@ def measure(sums: Callable[[Vector, Vector], Vector], z: Vector, geometry: Geome
     zeros = tree.zeros_like(magnitudes)
     start = zeros, zeros, weighted_means(tree.add(zeros, 1))
     uncancelled, padding, means = jax.lax.fori_loop(0, 2 * _DRAWS + 1, draw, start)
-    return Sizes(uncancelled, typical(means), tree.multiply(_PADDING_SHARES[precision.bits], padding))
+    return Sizes(
+        uncancelled, typical(means), tree.multiply(_PADDING_SHARES[precision.bits], padding)
+    )
 
 
 def within_data(found: Sizes, problem: AbstractProblem, probe: Probe) -> Sizes:
