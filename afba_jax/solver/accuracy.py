@@ -79,7 +79,14 @@ def errors(
         of_x = of_x._replace(move_size=jnp.maximum(of_x.move_size, jnp.where(is_flat, _COUPLED, 0)))
         of_y = of_y._replace(move_size=jnp.maximum(of_y.move_size, _COUPLED))
     rounding = of_x.rounding, of_y.rounding
-    gap = gaps.measure(problem, probe, geometry, of_y.subgradient, found.uncancelled, rounding)
+
+    def measured() -> gaps.Gap:
+        return gaps.measure(problem, probe, geometry, of_y.subgradient, found.uncancelled, rounding)
+
+    # The branch comes after the sums above, so that their memory is free for its own.
+    sums_done = ~jnp.isnan(of_x.moves + of_x.unexplained_moves + of_x.move_size + of_x.size)
+    unknown = tree.add(tree.zeros_like(jax.eval_shape(measured)), jnp.nan)
+    gap = jax.lax.cond(sums_done, measured, lambda: unknown)
 
     def worst(of_gap: Scalar, units: int, is_excused: bool = False) -> Scalar:
         both = (
