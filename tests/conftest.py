@@ -26,3 +26,11 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _free_programs():
+    """Each compiled solve holds hundreds of memory maps, and Linux allows a process 65,530."""
+    yield
+    jax.clear_caches()
+    gc.collect()
