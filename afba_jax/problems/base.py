@@ -139,9 +139,9 @@ class AbstractProblem(Term):
         """The values of f and h at x, and of each g at `image`. An inclusion has none."""
         return [], []
 
-    def within_bounds(self, image: Vector) -> Vector:
-        """`image`, moved into the bounds that g puts on single entries."""
-        return image
+    def violated_bounds(self, image: Vector) -> Vector:
+        """The bound that g puts on each entry of `image` which lies beyond it, and 0 elsewhere."""
+        return tree.zeros_like(image)
 
     def couple(self, x: Vector) -> Vector:
         """Lx."""
@@ -207,10 +207,6 @@ class AbstractProblem(Term):
         dx = stored(move(x, push, warm.resolvent, gamma1))
         force = tree.subtract(self.couple(tree.add_scaled(x, 2, dx)), self.dual_forward(y))
         return dx, move(y, tree.multiply(gamma2, force), warm.dual_resolvent, gamma2)
-
-    def plain_step(self, x: Vector, y: Vector, steps: Steps) -> tuple[Vector, Vector]:
-        """Tz."""
-        return tree.add((x, y), self.plain_move(x, y, steps))
 
 
 def resolved(resolvent: Callable[..., Vector], point: Vector, step: Scale) -> tuple[Vector, Vector]:

@@ -153,15 +153,19 @@ class Problem(AbstractProblem):
         return {"`l` must be strongly convex. Give it a positive weight.": [c <= 0 for c in moduli]}  # pyright: ignore
 
     def values(self, x: Vector, image: Vector) -> tuple[list[Scalar], list[Scalar]]:
-        direct = [term(x) for term in (self.f, self.h) if term is not None]
-        return direct, jax.tree.leaves(self._by_pair(lambda g, _, part: g(part), image))
+        composed = self._by_pair(lambda g, _, part: g(part), image)
+        return self._direct_values(x), jax.tree.leaves(composed)
 
-    def within_bounds(self, image: Vector) -> Vector:
+    def _direct_values(self, x: Vector) -> list[Scalar]:
+        return [term(x) for term in (self.f, self.h) if term is not None]
+
+    def violated_bounds(self, image: Vector) -> Vector:
         def project(g: Function, _: Any, part: Vector) -> Vector:
             no_step = float(jnp.finfo(tree.real_dtype(part)).tiny) ** 0.5
             return g.prox(part, no_step) if g.is_separable and g.has_domain_support else part
 
-        return self._by_pair(project, image)
+        inside = self._by_pair(project, image)
+        return tree.apply(lambda a, b: jnp.where(a == b, 0, b), image, inside)
 
     def objective(self, x: Vector, y: Vector, steps: Steps) -> Scalar:
         """f(x) + h(x) + (g □ l)(Lx), with Lx moved into dom g where it falls just outside."""
@@ -171,7 +175,7 @@ class Problem(AbstractProblem):
                 return _finite_or(g(image), g(inside))
             return g(inside) + _finite_or(l(tree.subtract(image, inside)), 0.0)
 
-        value = tree.total([term(x) for term in (self.f, self.h) if term is not None])
+        value = tree.total(self._direct_values(x))
         if self.total_g is not None:
             inside = self.total_g.prox(
                 self._prox_inputs(x, y, steps)[1], tree.reciprocal(steps.dual)

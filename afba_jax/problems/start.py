@@ -65,7 +65,9 @@ def _spaces(problem: AbstractProblem, given: Space, precision: np.dtype) -> tupl
 
     def one_round(x: Vector) -> tuple[Vector, Vector]:
         y = tree.zeros_like(bound.couple(x))
-        return bound.plain_step(*bound.plain_step(x, y, Steps(1.0, 1.0)), Steps(1.0, 1.0))
+        for _ in range(2):
+            x, y = tree.add((x, y), bound.plain_move(x, y, Steps(1.0, 1.0)))
+        return x, y
 
     def promote(leaf: Any) -> jax.ShapeDtypeStruct:
         dtype = np.result_type(precision, np.complex64) if leaf.dtype.kind == "c" else precision

@@ -81,7 +81,7 @@ def errors(
     rounding = of_x.rounding, of_y.rounding
 
     def measured() -> gaps.Gap:
-        return gaps.measure(problem, probe, geometry, of_y.subgradient, found.uncancelled, rounding)
+        return gaps.measure(problem, probe, of_y.subgradient, found.uncancelled, rounding)
 
     # The branch comes after the sums above, so that their memory is free for its own.
     sums_done = ~jnp.isnan(of_x.moves + of_x.unexplained_moves + of_x.move_size + of_x.size)

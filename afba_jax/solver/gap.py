@@ -8,7 +8,6 @@ from jaxtyping import Array, Float
 
 from afba_jax.base import tree
 from afba_jax.base.tree import Scalar, Vector
-from afba_jax.methods import Geometry
 from afba_jax.problems import AbstractProblem, Probe
 from afba_jax.solver.sizes import CANCELLATION, finite, magnitude, ratio
 
@@ -16,8 +15,6 @@ Parts = Float[Array, "3"]
 
 # Each part may be this many tolerances. The first has more, as it overrates the error of x by far.
 _TOLERANCES = 8, 4, 4
-# Terms may cancel by this factor more than their bounds explain; far beyond that, all bounds are 0.
-_FORCED, _NO_BOUNDS = 100, 1e-12
 
 
 class Gap(NamedTuple):
@@ -32,7 +29,7 @@ class Gap(NamedTuple):
     extents: Parts
     """How much the terms that bear on each part change between x/2 and x."""
     uncancelled: Scalar
-    """Σ |xᵢ| · |slopeᵢ|, over f and h."""
+    """The size of the objective's terms before they cancel."""
 
     def error(self, atol: Scalar, units: int = 0) -> Scalar:
         """Relative to the objective, beyond so many units of rounding."""
@@ -61,12 +58,7 @@ class Gap(NamedTuple):
 
 
 def measure(
-    problem: AbstractProblem,
-    probe: Probe,
-    geometry: Geometry,
-    v: Vector,
-    uncancelled: Vector,
-    rounding: Vector,
+    problem: AbstractProblem, probe: Probe, v: Vector, uncancelled: Vector, rounding: Vector
 ) -> Gap:
     """|x| stands for |x − x*|, unless strong convexity bounds that.
 
@@ -96,25 +88,28 @@ def measure(
         (tree.dot(x, rounding[0]), tree.dot(y, rounding[1]), g_rounding),
         objective,
         (extent + _change(direct, direct_halved), extent, extent + slopes),
-        slopes if probe.y is None else _forced(slopes, probe, geometry),
+        slopes if probe.y is None else _off_any_ray(slopes, problem, probe),
     )
     return Gap(*(jnp.asarray(figure, tree.real_dtype(x)) for figure in figures))
 
 
-def _forced(slopes: Scalar, probe: Probe, geometry: Geometry) -> Scalar:
-    """As much of `slopes` as the multipliers and their active bounds account for.
+def _off_any_ray(slopes: Scalar, problem: AbstractProblem, probe: Probe) -> Scalar:
+    """The lesser of the primal and the dual objective, each summed by magnitude.
 
-    Far out along a ray of solutions, rounding hides the objective without making it 0.
+    Far out along a ray of solutions, or of multipliers, one of them is so large that its rounding
+    hides the objective. Bounds at 0 add nothing to the dual objective, so it is divided by the
+    share of ∇h that the others hold.
     """
-    C, R, N = geometry.columns, geometry.rows, geometry.norm
-    u, v = probe.stationarity[0], probe.feasibility[0]
-    x, v = tree.apply(lambda a, force: jnp.where(force == 0, 0, a), (probe.x, v), (u, probe.y))
-    forces = N * tree.weighted_norm(probe.y, R) + tree.weighted_norm(u, tree.reciprocal(C))
-    bounds = tree.safe_divide(tree.weighted_norm(v, tree.reciprocal(R)), N) + tree.weighted_norm(
-        x, C
-    )
-    is_cone = forces * bounds <= _NO_BOUNDS * slopes
-    return jnp.where(is_cone, slopes, jnp.minimum(slopes, _FORCED * forces * bounds))
+    u, gradient, _ = probe.stationarity
+    far = float(jnp.finfo(slopes.dtype).max) ** 0.5
+    bounds = problem.violated_bounds(jax.tree.map(lambda y: far * jnp.sign(y), probe.y))
+    u, y = tree.apply(lambda f, at: jnp.where(at == 0, 0, f), (u, probe.y), (probe.x, bounds))
+    held = magnitude(u, problem.couple_adjoint(y))
+    share = tree.largest(tree.apply(tree.safe_divide, held, magnitude(gradient)))
+    primal = tree.dot(magnitude(probe.x), magnitude(gradient))
+    dual = tree.dot(magnitude((u, y)), magnitude((probe.x, bounds)))
+    least = jnp.minimum(primal, tree.safe_divide(dual, jnp.minimum(share, 1), jnp.inf))
+    return jnp.where(primal > 0, least, slopes)
 
 
 def _change(first: list[Scalar], second: list[Scalar]) -> Scalar:

@@ -92,8 +92,7 @@ def within_data(found: Sizes, problem: AbstractProblem, probe: Probe) -> Sizes:
     """
     if probe.y is None:
         return found
-    image = tree.negate(probe.feasibility[2])
-    bounds = tree.apply(lambda a, b: jnp.where(a == b, 0, b), image, problem.within_bounds(image))
+    bounds = problem.violated_bounds(tree.negate(probe.feasibility[2]))
     own = tree.zeros_like(found.padding[0])
     if (diagonal := problem.hessian_diagonal()) is not None:
         roots = tree.broadcast_to(jax.tree.map(jnp.sqrt, diagonal), own)

@@ -34,6 +34,12 @@ def test_a_problem_in_any_units_is_solved_or_not_claimed(family, dtype):
     assert len(errors) >= (52 if is_equilibrated else 3)
 
 
+def test_a_point_far_along_a_ray_does_not_pass_for_an_objective_of_zero():
+    # The first two end far out along a ray of solutions, and the third along one of multipliers.
+    for _, status, error in trust.trials("LP", np.float32, [5699, 7058, 5872], max_steps=8000):
+        assert status != "converged" or error <= trust.TOLERATED[np.float32]
+
+
 def test_logistic_regression_on_raw_data_is_not_claimed_early():
     X, labels = sklearn.datasets.load_breast_cancer(return_X_y=True)
     h = fn.SmoothComposition(fn.Logistic(2 * labels - 1), np.c_[X, np.ones(len(X))])
