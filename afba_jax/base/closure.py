@@ -13,7 +13,7 @@ from jax.extend import core
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete, is_inexact, precision_of
-from afba_jax.base.promotion import can_promote, run_promoted
+from afba_jax.base.promotion import as_function, can_promote, run_promoted
 from afba_jax.base.spaces import Space, space_of
 
 # A solve takes a callable's gradient, and the derivative of a solve differentiates that again.
@@ -153,10 +153,7 @@ def _rule_fingerprint(equation: Any, order: int) -> Hashable:
     rule = equation.params.get("jvp_jaxpr_fun")
     if rule is not None and _is_from_jax(primal) and _is_from_jax(rule):
         return None  # the rule of `relu`, say, is fixed, and tracing it would slow every solve
-    inputs = [core.Var(atom.aval) for atom in equation.invars]
-    call = equation.replace(invars=inputs)
-    alone = core.Jaxpr([], inputs, call.outvars, [call], call.effects, primal.debug_info)
-    run = core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))
+    run = as_function(equation)
 
     def pullback(*args: Any) -> Any:
         count = equation.params["num_consts"]  # what the primal closes over has no derivative
@@ -165,7 +162,7 @@ def _rule_fingerprint(equation: Any, order: int) -> Hashable:
         return list(filter(is_inexact, pull(outputs)))
 
     try:
-        traced = jax.make_jaxpr(pullback)(*(variable.aval for variable in inputs))
+        traced = jax.make_jaxpr(pullback)(*(atom.aval for atom in equation.invars))
     except Exception as error:  # a rule may refuse, which is harmless until it is needed
         return type(error)
     return _fingerprint(traced, order)

@@ -1,7 +1,10 @@
 """A traced float32 program, run in float64."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
@@ -11,12 +14,16 @@ _TIED_TO_THEIR_TYPES = "bitcast", "callback", "ffi", "random"
 
 
 def can_promote(jaxpr: core.Jaxpr) -> bool:
-    """Whether it holds only plain operations: no loop, branch, custom derivative or callback."""
+    """Whether it holds only plain operations: no loop, branch, `custom_vjp` or callback."""
 
     def is_plain(equation: Any) -> bool:
         name, parameters = equation.primitive.name, equation.params
         if name == "jit":
             return can_promote(_inner(equation)[0])
+        if name == "custom_jvp_call":
+            atoms = *equation.invars, *equation.outvars
+            is_smooth = all(jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in atoms)
+            return is_smooth and not parameters["num_consts"] and can_promote(_inner(equation)[0])
         holds_program = any(True for _ in core.jaxprs_in_params(parameters))
         return not holds_program and not any(word in name for word in _TIED_TO_THEIR_TYPES)
 
@@ -36,6 +43,8 @@ def run_promoted(jaxpr: core.Jaxpr, inputs: list[Any]) -> list[Any]:
         if primitive.name == "jit":
             inner, constants = _inner(equation)
             results = run_promoted(inner, [*constants, *operands])
+        elif primitive.name == "custom_jvp_call":
+            results = _with_its_rule(equation)(*operands)
         else:
             results = primitive.bind(
                 *operands, **{k: _wider(v) for k, v in equation.params.items()}
@@ -45,8 +54,33 @@ def run_promoted(jaxpr: core.Jaxpr, inputs: list[Any]) -> list[Any]:
     return [read(atom) for atom in jaxpr.outvars]
 
 
+def as_function(equation: Any) -> Callable[..., list[Any]]:
+    """One operation of a program, as a function of its operands."""
+    inputs = [core.Var(atom.aval) for atom in equation.invars]
+    call, names = equation.replace(invars=inputs), _inner(equation)[0].debug_info
+    alone = core.Jaxpr([], inputs, call.outvars, [call], call.effects, names)
+    return core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))
+
+
+def _with_its_rule(equation: Any) -> Callable[..., list[Any]]:
+    """A function with a custom derivative, such as `softplus`, with both promoted."""
+    inner, constants = _inner(equation)
+    promoted = jax.custom_jvp(lambda *operands: run_promoted(inner, [*constants, *operands]))
+
+    @promoted.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        types = [atom.aval for atom in equation.invars]
+        rule = jax.make_jaxpr(functools.partial(jax.jvp, as_function(equation)))(types, types)
+        if not can_promote(rule.jaxpr):
+            raise TypeError("This derivative rule runs only in the precision of its trace.")
+        results = run_promoted(rule.jaxpr, [*rule.consts, *primals, *tangents])
+        return results[: len(equation.outvars)], results[len(equation.outvars) :]
+
+    return promoted
+
+
 def _inner(equation: Any) -> tuple[core.Jaxpr, list[Any]]:
-    closed = equation.params["jaxpr"]
+    closed = equation.params["jaxpr" if equation.primitive.name == "jit" else "call_jaxpr"]
     return closed.jaxpr, closed.consts
 
 

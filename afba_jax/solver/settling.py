@@ -70,7 +70,7 @@ def _settle(
     further = Task(task.problem, None, *start, None, limits, False, False, False)
     outcome = with_float64(go_on, further) if widens else go_on(further)
     # Float64 starts out with the digits that float32 is asked to gain.
-    return _chosen(task.limits.tolerance, solution, outcome, must_gain=widens)
+    return _chosen(task.limits.tolerance, solution, outcome, must_gain=precision == np.float32)
 
 
 class _Outcome(NamedTuple):

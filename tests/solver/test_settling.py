@@ -12,6 +12,7 @@ import scipy.optimize
 import afba_jax as afba
 from afba_jax import functions as fn
 from afba_jax import operators as op
+from afba_jax.solver import settling
 from tests import models
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -80,6 +81,34 @@ def test_a_callable_settles_in_float64_too():
         assert errors(gradient(b), exact) < 1e-2
 
 
+def test_a_custom_derivative_settles_in_float64_and_keeps_its_rule():
+    @jax.custom_jvp
+    def flat(x):
+        return 0 * x
+
+    flat.defjvp(lambda primals, tangents: (flat(*primals), jax.nn.sigmoid(*primals) * tangents[0]))
+
+    for softplus in jax.nn.softplus, flat:
+
+        def logit(b, softplus=softplus):
+            h = fn.Smooth(lambda x: softplus(x) - b * x, lipschitz=0.25)
+            return afba.solve(afba.Problem(h=h), x0=0.0).x
+
+        with jax.enable_x64(False):
+            gradient = jax.jit(jax.grad(logit))
+            assert re.search(r"exponential.*f64", gradient.lower(0.2).as_text())
+            assert gradient(0.2) == pytest.approx(1 / (0.2 * 0.8), rel=1e-5)
+
+
+def test_without_float64_an_unsettled_solve_is_reported_too(monkeypatch):
+    monkeypatch.setattr(settling, "has_float64", lambda: False)
+    A, b, c, exact = correlated_fit(0, 100)
+    hasty = afba.ImplicitAdjoint(settling_steps=1)
+    with jax.enable_x64(False):
+        assert np.isnan(jax.grad(fit_loss)(b, A, c, rtol=1e-2, adjoint=hasty, throw=False)).all()
+        assert errors(jax.grad(fit_loss)(b, A, c), exact) < 1e-2
+
+
 def test_terms_that_are_tied_to_float32_settle_in_it():
     class Floor(fn.Function):
         def _value(self, x):
@@ -92,7 +121,8 @@ def test_terms_that_are_tied_to_float32_settle_in_it():
         return afba.solve(afba.Problem(f=Floor(), h=fn.SquaredL2(center=b))).x.sum()
 
     def smoothed(b):
-        return afba.solve(afba.Problem(h=fn.Smooth(lambda x: jax.nn.softplus(x) - b * x)), x0=0.0).x
+        h = fn.Smooth(lambda x: jax.lax.cond(x < 20, jax.nn.softplus, lambda x: x, x) - b * x)
+        return afba.solve(afba.Problem(h=h), x0=0.0).x
 
     with jax.enable_x64(False):
         np.testing.assert_allclose(jax.grad(floored)(jnp.array([1.0, -1.0])), [1, 0], atol=1e-4)
