@@ -30,7 +30,8 @@ class Smooth(_Given):
     """Any convex differentiable JAX callable. Values that it closes over are differentiable too.
 
     Without `lipschitz`, the constant of its gradient, steps adapt at the cost of a second
-    gradient each.
+    gradient each. Its gradient is JAX's, which is wrong where kinks inside the formula cancel:
+    write `jax.nn.softplus(z)`, not `maximum(z, 0) + log1p(exp(-abs(z)))`.
 
     Example:
         >>> fn.Smooth(lambda x: jnp.sum(x**4)).grad([1.0, 2.0]).tolist()

@@ -10,6 +10,7 @@ from afba_jax.base.fusion import stored, unshared
 from afba_jax.base.tree import Flag, Scalar, Scale, Vector
 from afba_jax.functions import Function
 from afba_jax.functions.base import Indicator
+from afba_jax.functions.sums import Tilted
 from afba_jax.problems import AbstractProblem, Probe, Problem
 
 # Stand-ins for infinity whose squares, summed over many entries, still fit in float32.
@@ -48,7 +49,9 @@ def initial_balance(
     origin = tree.zeros_like(x)
     gradient = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), problem.forward(origin))
     newton = tree.apply(lambda a, d: tree.safe_divide(a, smoothness * d), gradient, curvatures)
-    f_minimum, f_bounds = _landmarks(f, x_noise, columns)
+    # A linear cost has its minimum over a set at the bounds, however slack they are.
+    is_program = isinstance(f, Tilted) and isinstance(f.function, Indicator)
+    f_minimum, f_bounds = _landmarks(f.function if is_program else f, x_noise, columns)  # pyright: ignore
     _, g_bounds = _landmarks(g, y_noise, inverse_rows)
     # Bounds on x are often slack, so they count only if nothing else does.
     reach = jnp.stack([x_size, f_minimum, g_bounds / norm, tree.weighted_norm(newton, columns)])

@@ -90,6 +90,10 @@ class AbstractProblem(Term):
         """`forward`, plus as much of ∂f as is known to change smoothly with x."""
         return self.forward(x)
 
+    def tilt(self, x: Vector) -> Vector:
+        """The slope of a linear term in f."""
+        return tree.zeros_like(x)
+
     def strong_convexity(self) -> Scalar:
         """A modulus of f + h; 0 if none is known."""
         return jnp.asarray(0.0)

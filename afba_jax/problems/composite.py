@@ -10,6 +10,7 @@ from afba_jax.base import tree
 from afba_jax.base.spaces import Space, same_shapes, widest
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions import Function, LeastSquares, SeparableSum
+from afba_jax.functions.sums import Tilted
 from afba_jax.operators import Identity, Operator, Stack, as_operator
 from afba_jax.problems.base import AbstractProblem, Steps, bind_named
 from afba_jax.problems.start import check_shapes
@@ -110,6 +111,9 @@ class Problem(AbstractProblem):
             return tree.add(self.forward(x), self.f.grad(x))
         modulus = None if self.f is None else self.f.strong_convexity()
         return tree.add_scaled(self.forward(x), 0.0 if modulus is None else modulus, x)
+
+    def tilt(self, x: Vector) -> Vector:
+        return self.f.term.grad(x) if isinstance(self.f, Tilted) else tree.zeros_like(x)
 
     def strong_convexity(self) -> Scalar:
         return tree.total(

@@ -88,28 +88,33 @@ def measure(
         (tree.dot(x, rounding[0]), tree.dot(y, rounding[1]), g_rounding),
         objective,
         (extent + _change(direct, direct_halved), extent, extent + slopes),
-        slopes if probe.y is None else _off_any_ray(slopes, problem, probe),
+        _off_any_ray(problem, probe, slopes, uncancelled[0]),
     )
     return Gap(*(jnp.asarray(figure, tree.real_dtype(x)) for figure in figures))
 
 
-def _off_any_ray(slopes: Scalar, problem: AbstractProblem, probe: Probe) -> Scalar:
+def _off_any_ray(
+    problem: AbstractProblem, probe: Probe, slopes: Scalar, uncancelled: Vector
+) -> Scalar:
     """The lesser of the primal and the dual objective, each summed by magnitude.
 
     Far out along a ray of solutions, or of multipliers, one of them is so large that its rounding
     hides the objective. Bounds at 0 add nothing to the dual objective, so it is divided by the
-    share of ∇h that the others hold.
+    share of the cost that the others hold.
     """
-    u, gradient, _ = probe.stationarity
+    x, (u, gradient, _), tilt = probe.x, probe.stationarity, problem.tilt(probe.x)
+    u, cost = tree.subtract(u, tilt), magnitude(gradient, tilt)
+    # A quadratic with no linear term and no multipliers has all of its terms inside the gradient.
+    is_form = tree.largest((probe.y, tilt, problem.smooth_slope(tree.zeros_like(x)))) == 0
+    primal = tree.dot(magnitude(x), tree.add(cost, tree.where(is_form, uncancelled, 0)))
+
     far = float(jnp.finfo(slopes.dtype).max) ** 0.5
     bounds = problem.violated_bounds(jax.tree.map(lambda y: far * jnp.sign(y), probe.y))
-    u, y = tree.apply(lambda f, at: jnp.where(at == 0, 0, f), (u, probe.y), (probe.x, bounds))
-    held = magnitude(u, problem.couple_adjoint(y))
-    share = tree.largest(tree.apply(tree.safe_divide, held, magnitude(gradient)))
-    primal = tree.dot(magnitude(probe.x), magnitude(gradient))
-    dual = tree.dot(magnitude((u, y)), magnitude((probe.x, bounds)))
-    least = jnp.minimum(primal, tree.safe_divide(dual, jnp.minimum(share, 1), jnp.inf))
-    return jnp.where(primal > 0, least, slopes)
+    u, y = tree.apply(lambda force, at: jnp.where(at == 0, 0, force), (u, probe.y), (x, bounds))
+    held = magnitude(u, tree.broadcast(problem.couple_adjoint(y), u))
+    share = jnp.minimum(tree.largest(tree.apply(tree.safe_divide, held, cost)), 1)
+    dual = tree.safe_divide(tree.dot(magnitude((u, y)), magnitude((x, bounds))), share, jnp.inf)
+    return jnp.where(primal > 0, jnp.minimum(primal, dual), slopes)
 
 
 def _change(first: list[Scalar], second: list[Scalar]) -> Scalar:

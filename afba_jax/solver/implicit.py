@@ -13,7 +13,7 @@ from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.problems import AbstractProblem, Problem, Steps
 from afba_jax.solver.execute import Task
 from afba_jax.solver.linear_solve import LinearSolve
-from afba_jax.solver.settling import settle
+from afba_jax.solver.settling import Settled, settle
 from afba_jax.solver.solution import Solution
 from afba_jax.solver.status import Status
 
@@ -49,14 +49,15 @@ def _solved(problem: AbstractProblem, solved: tuple[Task, Solution, Any], *, rul
 def _solved_jvp(primals: Any, tangents: Any, *, rule: Rule) -> Any:
     """Only a derivative reaches this rule, so only a derivative pays for settling."""
     (problem, (task, solution, settled)), (d_problem, _) = primals, tangents
-    z, is_settled = settled or settle(task, solution, rule.settling_steps)
-    return _linearised(problem, d_problem, z, is_settled, solution, rule)
+    settled = settled or settle(task, solution, rule.settling_steps)
+    return _linearised(problem, d_problem, settled, solution, rule)
 
 
 @eqx.filter_jit
 def _linearised(
-    problem: Any, d_problem: Any, z: Vector, is_settled: Flag, solution: Solution, rule: Rule
+    problem: Any, d_problem: Any, settled: Settled, solution: Solution, rule: Rule
 ) -> Any:
+    z, objective, is_settled = settled
     answered = Status.converged, Status.stalled, Status.max_steps
     usable = jnp.any(jnp.array([solution.status == status for status in answered]))
     steps = tree.where(usable, solution.state.state.geometry.steps(coupling=1.05), 1)
@@ -64,8 +65,8 @@ def _linearised(
     def answer(problem: AbstractProblem) -> Any:
         x, y = _fixed_point((problem, z, steps, usable, is_settled), rule=rule)
         if not isinstance(problem, Problem):
-            return x, y, solution.objective
-        return x, y, _optimal_value(problem, (solution.objective, (x, y), steps, usable))
+            return x, y, objective
+        return x, y, _optimal_value(problem, (objective, (x, y), steps, usable))
 
     return directional(answer, problem, d_problem)
 

@@ -37,13 +37,20 @@ _LARGEST_SMALL, _LEAST_STEPS = 2**13, 2**12
 _LEAST_GAIN = 10
 
 
-def settle(task: Task, solution: Solution, max_steps: int | None) -> tuple[Vector, Flag]:
-    """(x, y) to more digits, and whether that is enough to trust a derivative.
+class Settled(NamedTuple):
+    z: Vector
+    objective: Scalar
+    is_trusted: Flag
+    """Whether it has the digits that a derivative needs."""
+
+
+def settle(task: Task, solution: Solution, max_steps: int | None) -> Settled:
+    """The solution to more digits.
 
     The default method continues from the solution, in float64 where the platform has it.
     """
     if max_steps == 0:
-        return (solution.x, solution.y), jnp.asarray(True)
+        return Settled((solution.x, solution.y), solution.objective, jnp.asarray(True))
     is_single = precision_of(solution.x) == np.float32
     if is_single and has_float64() and not is_tied_to_precision(task.problem):
         # A user's own class may have float32 written into it.
@@ -52,9 +59,7 @@ def settle(task: Task, solution: Solution, max_steps: int | None) -> tuple[Vecto
     return _settle(task, solution, max_steps, widens=False)
 
 
-def _settle(
-    task: Task, solution: Solution, max_steps: int | None, widens: bool
-) -> tuple[Vector, Flag]:
+def _settle(task: Task, solution: Solution, max_steps: int | None, widens: bool) -> Settled:
     precision, start = precision_of(solution.x), (solution.x, solution.y)
     plan = _PLANS[np.finfo(precision).bits]
     has_digits = widens or precision != np.float32
@@ -75,6 +80,7 @@ def _settle(
 
 class _Outcome(NamedTuple):
     z: Vector
+    objective: Scalar
     accuracy: Scalar
     residual: Scalar
 
@@ -91,19 +97,21 @@ def _limits(
 
 @eqx.filter_jit
 def _outcome(solution: Solution, precision: np.dtype) -> _Outcome:
-    outcome = _Outcome((solution.x, solution.y), solution.accuracy, _residual(solution))
+    z = solution.x, solution.y
+    outcome = _Outcome(z, solution.objective, solution.accuracy, _residual(solution))
     return with_precision(outcome, precision)
 
 
 @eqx.filter_jit
 def _chosen(
     tolerance: Tolerance, solution: Solution, outcome: _Outcome, must_gain: bool
-) -> tuple[Vector, Flag]:
+) -> Settled:
     ended = _has_ended(solution)
-    z = tree.where(ended & jnp.isfinite(outcome.accuracy), outcome.z, (solution.x, solution.y))
+    first = (solution.x, solution.y), solution.objective
+    z, objective = tree.where(ended & jnp.isfinite(outcome.accuracy), outcome[:2], first)
     gained = _LEAST_GAIN * outcome.accuracy <= _rtol(tolerance)
     gained |= _LEAST_GAIN * outcome.residual < _residual(solution)
-    return z, gained | ~ended | (not must_gain)
+    return Settled(z, objective, gained | ~ended | (not must_gain))
 
 
 def _has_ended(solution: Solution) -> Flag:

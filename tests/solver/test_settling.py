@@ -60,6 +60,19 @@ def test_settling_is_what_mends_a_loose_solve_and_its_failure_is_reported():
             gradient(1).block_until_ready()
 
 
+def test_the_objective_is_that_of_the_settled_x():
+    A, b, _, _ = correlated_fit(0, 100)
+
+    def objective(b):
+        problem = afba.Problem(f=fn.NonNegative(), h=fn.LeastSquares(A, b))
+        return afba.solve(problem, rtol=1e-2).objective
+
+    optimum = scipy.optimize.nnls(A.astype(float), b.astype(float))[1] ** 2 / 2
+    with jax.enable_x64(False):
+        assert jax.value_and_grad(objective)(b)[0] == pytest.approx(optimum, rel=1e-5)
+        assert objective(b) != pytest.approx(optimum, rel=1e-5)
+
+
 def test_a_solve_that_is_not_differentiated_does_not_settle():
     A, b, c, _ = correlated_fit(0, 100)
     with jax.enable_x64(False):

@@ -40,6 +40,29 @@ def test_a_point_far_along_a_ray_does_not_pass_for_an_objective_of_zero():
         assert status != "converged" or error <= trust.TOLERATED[np.float32]
 
 
+@pytest.mark.parametrize(
+    "method", [None, afba.Halpern(afba.ChambollePock())], ids=["default", "named"]
+)
+def test_a_cost_in_f_with_slack_bounds(method):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        A, x = rng.integers(-4, 5, (12, 8)), rng.integers(0, 5, 8)
+        y = rng.integers(1, 4, 12) * (np.arange(12) < 4)
+        f = fn.Box(-1e6, 1e6) + fn.Linear(-A.T @ y)
+        problem = in_precision(afba.Problem(f=f, g=fn.Box(upper=A @ x + (y == 0)), L=A), "float32")
+        far = None if method is None else np.float32(1e6 * rng.uniform(-1, 1, 8))
+        solution = afba.solve(problem, method, x0=far, max_steps=20_000, throw=method is None)
+        assert not solution.converged or solution.objective == pytest.approx(-y @ A @ x, rel=2e-3)
+
+
+@PRECISIONS
+def test_a_quadratic_form_whose_least_value_is_zero(dtype, rng):
+    B, A = rng.integers(-4, 5, (3, 8)), rng.integers(-4, 5, (2, 8))
+    for h in fn.Quadratic(B.T @ B), fn.LeastSquares(B, np.zeros(3)):
+        x = afba.solve(in_precision(afba.Problem(h=h, g=fn.Box(lower=1.0), L=A), dtype)).x
+        assert np.abs(B @ x).max() < 1e-3 and np.all(A @ x > 0.999)
+
+
 def test_logistic_regression_on_raw_data_is_not_claimed_early():
     X, labels = sklearn.datasets.load_breast_cancer(return_X_y=True)
     h = fn.SmoothComposition(fn.Logistic(2 * labels - 1), np.c_[X, np.ones(len(X))])
