@@ -35,6 +35,7 @@ from afba_jax.solver.history import History
 from afba_jax.solver.solution import Solution, SolveError
 from afba_jax.solver.solve import solve
 from afba_jax.solver.status import Status
+from afba_jax.storage import load, save
 
 __all__ = [
     "AFBA",
@@ -67,10 +68,12 @@ __all__ = [
     "VuCondat",
     "functions",
     "learning",
+    "load",
     "monotone",
     "operators",
     "plot",
     "quadratic_program",
+    "save",
     "solve",
     "solve_batch",
 ]

@@ -12,6 +12,8 @@ from jaxtyping import Array
 
 from afba_jax.base.tree import Vector
 
+_LARGEST_FETCHED = 2**14
+
 
 def as_array(value: Any, name: str = "x") -> Array:
     """Convert numbers, lists, NumPy or pandas data to a floating JAX array.
@@ -36,7 +38,9 @@ def _from_host(value: Any, name: str) -> Array:
             if type(value) in (bool, int, float):
                 return jnp.asarray(float(value))
             if hasattr(value, "to_numpy"):
-                value = np.array(value.to_numpy().tolist())  # pandas may hold numbers as objects
+                value = value.to_numpy()
+                # pandas may hold numbers as objects.
+                value = np.array(value.tolist()) if value.dtype == object else value
             if isinstance(value, np.ndarray) and jnp.result_type(float) == np.float32:
                 # Convert on the host: 64-bit integers would wrap around in 32-bit mode.
                 value = value.astype(np.float32) if value.dtype.kind in "iu" else value
@@ -61,6 +65,8 @@ def _is_literal(value: Any) -> bool:
 
 def as_vector(value: Any, name: str = "x") -> Vector:
     """Apply `as_array` over a pytree. A list or tuple of plain numbers is one array."""
+    if hasattr(value, "__jax_array__") and not isinstance(value, jax.Array):
+        value = value.__jax_array__()  # a box such as Flax's `Param`, which is a pytree too
     return jax.tree.map(lambda leaf: as_array(leaf, name), value, is_leaf=_is_literal)
 
 
@@ -87,7 +93,14 @@ def as_count(value: Any, name: str) -> int:
 
 
 def is_inexact(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic) and leaf.dtype.kind in "fc"
+    is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
+    return is_array and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def readable(leaf: Any) -> Any:
+    """A small array as NumPy's, whose checks compile nothing. A large one stays where it is."""
+    is_known = isinstance(leaf, jax.Array) and is_concrete(leaf) and leaf.is_fully_addressable
+    return jax.device_get(leaf) if is_known and leaf.size <= _LARGEST_FETCHED else leaf
 
 
 def is_concrete(tree: Any) -> bool:
@@ -108,7 +121,7 @@ def runs_now(tree: Any) -> bool:
 def precision_of(tree: Any) -> np.dtype:
     """The widest real floating type among the data, or JAX's default if none is explicit."""
     widths = [
-        np.finfo(leaf.dtype).bits
+        jnp.finfo(leaf.dtype).bits
         for leaf in jax.tree.leaves(tree)
         if is_inexact(leaf) and not getattr(leaf, "weak_type", False)
     ]

@@ -1,7 +1,7 @@
 """Users' callables as pytrees, so that the values they close over become ordinary leaves."""
 
 import hashlib
-import os
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -14,11 +14,13 @@ from jax.extend import core
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete, is_inexact, precision_of
 from afba_jax.base.promotion import as_function, can_promote, run_promoted
+from afba_jax.base.scope import scoped
 from afba_jax.base.spaces import Space, space_of
 
 # A solve takes a callable's gradient, and the derivative of a solve differentiates that again.
 _DERIVATIVE_ORDER = 2
-_JAX_SOURCES = os.path.dirname(jax.__file__) + os.sep
+# JAX reuses the program of a jitted function such as `softplus`, whose rule is slow to trace.
+_INNER_FINGERPRINTS = weakref.WeakKeyDictionary[core.ClosedJaxpr, dict[int, Hashable]]()
 
 
 class Closure(eqx.Module):
@@ -32,6 +34,7 @@ class Closure(eqx.Module):
         leaves, structure = jax.tree.flatten(rest)
         self.rest = (tuple(leaves), structure)
 
+    @scoped
     def __call__(self, *args: Any) -> Any:
         leaves, structure = self.rest
         return eqx.combine(self.arrays, structure.unflatten(leaves))(*args)
@@ -74,7 +77,7 @@ class _Program:
     def __init__(self, jaxpr: core.Jaxpr, output: Space, is_single: bool):
         self.jaxpr, self.is_single = jaxpr, is_single
         self.structure = jax.tree.structure(output)
-        self.key = (_fingerprint(jaxpr, _DERIVATIVE_ORDER), self.structure)
+        self.key = (_operations(jaxpr, _DERIVATIVE_ORDER), self.structure)
         self.hash = hash(self.key)
 
     def __call__(self, values: list[Any], *args: Any) -> Any:
@@ -116,17 +119,22 @@ def _hoist_literals(jaxpr: core.Jaxpr, constants: list[Any]) -> tuple[core.Jaxpr
 
 def _fingerprint(node: Any, order: int) -> Hashable:
     """Equal for jaxprs that compute the same, and the same derivatives up to `order`."""
-    constants = ()
     if isinstance(node, core.ClosedJaxpr):
         if not all(map(_is_small_array, node.consts)):
             return node  # compared by identity
-        constants = tuple(hashlib.sha256(np.asarray(c).tobytes()).digest() for c in node.consts)
-        node = node.jaxpr
+        known = _INNER_FINGERPRINTS.setdefault(node, {})
+        if order not in known:
+            digests = (hashlib.sha256(np.asarray(c).tobytes()).digest() for c in node.consts)
+            known[order] = (*digests, _operations(node.jaxpr, order))
+        return known[order]
     if isinstance(node, tuple | list):
         return tuple(_fingerprint(item, order) for item in node)
-    if not isinstance(node, core.Jaxpr):
-        return node if isinstance(node, Hashable) else object()
+    if isinstance(node, core.Jaxpr):
+        return _operations(node, order)
+    return node if isinstance(node, Hashable) else object()
 
+
+def _operations(node: core.Jaxpr, order: int) -> Hashable:
     numbering: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
@@ -144,15 +152,11 @@ def _fingerprint(node: Any, order: int) -> Hashable:
         return equation.primitive, atoms, _fingerprint(sorted(parameters.items()), order)
 
     inputs = tuple(map(name, [*node.constvars, *node.invars]))
-    return constants, inputs, tuple(map(operation, node.eqns)), tuple(map(name, node.outvars))
+    return inputs, tuple(map(operation, node.eqns)), tuple(map(name, node.outvars))
 
 
 def _rule_fingerprint(equation: Any, order: int) -> Hashable:
     """The pullback of a custom derivative, with the numbers it closes over, which stay inside."""
-    primal = equation.params["call_jaxpr"].jaxpr
-    rule = equation.params.get("jvp_jaxpr_fun")
-    if rule is not None and _is_from_jax(primal) and _is_from_jax(rule):
-        return None  # the rule of `relu`, say, is fixed, and tracing it would slow every solve
     run = as_function(equation)
 
     def pullback(*args: Any) -> Any:
@@ -173,7 +177,3 @@ def _is_small_array(constant: Any) -> bool:
     is_key = jnp.issubdtype(jnp.result_type(constant), jax.dtypes.prng_key)
     is_local = is_concrete(constant) and getattr(constant, "is_fully_addressable", True)
     return is_local and not is_key and np.size(constant) <= 2**22
-
-
-def _is_from_jax(function: Any) -> bool:
-    return (function.debug_info.func_filename or "").startswith(_JAX_SOURCES)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 
 from afba_jax.base import tree
+from afba_jax.base.arrays import is_inexact
 from afba_jax.base.spaces import Space
 from afba_jax.base.tree import Vector
 
@@ -60,7 +61,7 @@ def directional(function: Callable[[Any], Any], point: Any, tangent: Any) -> tup
     """`jax.jvp` along those leaves of `point` whose tangent is not `None`."""
     leaves, structure = jax.tree.flatten(point)
     tangents = enumerate(structure.flatten_up_to(tangent))
-    moving = {i: d for i, d in tangents if d is not None and d.dtype.kind in "fc"}
+    moving = {i: d for i, d in tangents if is_inexact(d)}
 
     def of_moving(values: dict[int, Any]) -> Any:
         return function(structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))

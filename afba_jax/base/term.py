@@ -1,37 +1,57 @@
 """What every piece of a problem shares: checked values, and work done once before the loop."""
 
-import copy
 import dataclasses
+import inspect
 from collections.abc import Iterator
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from afba_jax.base.arrays import is_concrete
+from afba_jax.base.arrays import is_concrete, readable
+from afba_jax.base.scope import scoped
 from afba_jax.base.tree import Flag
 
 
 class Term(eqx.Module):
     """The base of functions, operators and problems."""
 
+    def __init_subclass__(cls, init: bool = True, **options: Any) -> None:
+        # Equinox lets a subclass inherit a written `__init__`. Type checkers assume a generated
+        # one, unless the class statement says `init=False`.
+        super().__init_subclass__(**options)
+        for name, member in list(vars(cls).items()):
+            is_public = not name.startswith("_") or name in ("__init__", "__call__")
+            if is_public and inspect.isfunction(member):
+                setattr(cls, name, scoped(member))
+
+    def __hash__(self) -> int:
+        try:
+            return super().__hash__()
+        except TypeError:
+            raise TypeError(
+                f"{type(self).__name__} holds arrays, so `jax.jit` cannot take it or its methods "
+                "as a function. Use `equinox.filter_jit`, or a lambda that calls it."
+            ) from None
+
     def violations(self) -> dict[str, Any]:
         """Map an error message to boolean arrays that are true where this term's data is invalid.
 
-        Concrete data is checked at construction, as NumPy arrays, so use plain comparisons.
+        Concrete data is checked at construction, as NumPy or JAX arrays, so use plain comparisons.
         Traced data is checked by `solve`, which ends with `Status.invalid`.
         """
         return {}
 
+    @scoped
     def __check_init__(self) -> None:
         if type(self).violations is Term.violations:
             return
-        on_host = jax.tree.map(lambda leaf: np.asarray(leaf) if _is_known(leaf) else leaf, self)
-        for message, violated in on_host.violations().items():
-            if any(is_concrete(flags) and np.any(flags) for flags in jax.tree.leaves(violated)):
-                raise ValueError(f"{type(self).__name__}: {message}")
+        with jax.ensure_compile_time_eval():
+            for message, violated in jax.tree.map(readable, self).violations().items():
+                known = filter(is_concrete, jax.tree.leaves(violated))
+                if any(flags if isinstance(flags, bool) else flags.any() for flags in known):
+                    raise ValueError(f"{type(self).__name__}: {message}")
 
     def prepare(self) -> Any:
         """An equivalent term with loop-invariant work done, such as a kernel's spectrum.
@@ -46,6 +66,7 @@ class Term(eqx.Module):
             }
         )
 
+    @scoped
     def is_invalid(self) -> Flag:
         """Whether this term, or any inside it, reports a violation."""
         flags = jax.tree.leaves(list(self.violations().values()))
@@ -66,18 +87,14 @@ class Term(eqx.Module):
 
 def replace(module: Any, **fields: Any) -> Any:
     """A shallow copy of an Equinox module with some fields changed."""
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
+    # Equinox keeps whatever its own `__new__` makes alive until an `__init__` has run on it.
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **fields)
     return changed
 
 
 def _is_term(node: Any) -> bool:
     return isinstance(node, Term)
-
-
-def _is_known(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and is_concrete(leaf) and leaf.is_fully_addressable
 
 
 def _prepare(node: Any) -> Any:

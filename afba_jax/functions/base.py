@@ -44,11 +44,6 @@ class Function(Term):
     needs_real: ClassVar[bool] = False
     """Whether f rests on the order of numbers, and so has no meaning for complex x."""
 
-    def __init_subclass__(cls, init: bool = True, **options: Any) -> None:
-        # Equinox lets a subclass inherit a written `__init__`. Type checkers assume a generated
-        # one, unless the class statement says `init=False`.
-        super().__init_subclass__(**options)
-
     def __call__(self, x: Vector) -> Scalar:
         """f(x), which is +∞ outside the domain."""
         x = self._checked(x)

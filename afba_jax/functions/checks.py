@@ -7,10 +7,12 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_vector
+from afba_jax.base.scope import scoped
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.functions.base import Function
 
 
+@scoped
 def check_prox(f: Function, x: Any, *, rtol: float | None = None) -> None:
     """Raise `AssertionError` unless f(z) ≥ f(p) + ⟨v − p, z − p⟩ / step for p = prox(v, step).
 

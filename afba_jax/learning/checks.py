@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from afba_jax.base.arrays import as_count, is_concrete, is_inexact
+from afba_jax.base.scope import scoped
 from afba_jax.learning.arguments import split_parameters
 from afba_jax.solver.solution import Solution
 
@@ -18,6 +19,7 @@ _STEPS = {64: (1e-4, 1e-5, 1e-3, 1e-6, 1e-2), 32: (1e-2, 3e-3, 1e-3, 3e-2)}
 _RTOLS = {64: 1e-4, 32: 1e-2}
 
 
+@scoped
 def check_gradient(
     fun: Callable[[Any], Any],
     parameters: Any,

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_count, precision_of, with_precision
+from afba_jax.base.scope import scoped
 from afba_jax.base.tree import Vector
 from afba_jax.methods.afba import AFBA, AFBAState
 from afba_jax.methods.geometry import Geometry, measure
@@ -58,6 +59,7 @@ class UnrolledAFBA(eqx.Module):
         zero = jnp.zeros(() if shared else (self.depth,))
         self.raw_theta = self.raw_mu = self.raw_gamma1 = self.raw_gamma2 = zero
 
+    @scoped
     def __call__(
         self,
         problem: AbstractProblem,
@@ -75,10 +77,12 @@ class UnrolledAFBA(eqx.Module):
         return _unroll(self, *_start(problem, x0, y0), geometry)
 
     @staticmethod
+    @scoped
     def measure(problem: AbstractProblem, x0: Any = None, y0: Any = None) -> Geometry:
         """‖L‖, the smoothness constants and the primal-dual balance of `problem`."""
         return _measure(*_start(problem, x0, y0))
 
+    @scoped
     def coefficients(self, geometry: Geometry) -> tuple[PerStep, PerStep, PerStep, PerStep]:
         """θ in (0, 4), μ in (0, 1), γ₁ and γ₂ for a problem of this geometry."""
         raw = self.raw_theta, self.raw_mu, self.raw_gamma1, self.raw_gamma2

@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_count
+from afba_jax.base.scope import scoped
 from afba_jax.base.spaces import common_length
 from afba_jax.base.tree import Flag, Scalar
 from afba_jax.learning.arguments import split_parameters
@@ -41,6 +42,7 @@ class FitError(RuntimeError):
         return f"{self.args[0]} The training so far is in this error's `.fit`."
 
 
+@scoped
 def fit(
     model: Callable[[Any, Any], AbstractProblem | Iterate],
     loss: Callable[[Any, Any], Scalar],

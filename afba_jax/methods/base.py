@@ -106,6 +106,13 @@ class Method(Term):
         return []
 
     @property
+    def name(self) -> str:
+        """What a solution is labelled with. `resume=` keeps a state only under the same name."""
+        inner = getattr(self, "method", None)
+        within = "" if inner is None else f"({getattr(inner, 'name', type(inner).__name__)})"
+        return type(self).__name__ + within
+
+    @property
     def chooses_steps(self) -> bool:
         """Whether the steps follow the geometry, rather than being fixed by the user."""
         return True

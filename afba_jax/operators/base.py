@@ -32,9 +32,6 @@ class Operator(Term):
 
     __array_ufunc__ = None  # NumPy then leaves `array * L` and `array @ L` to this class
 
-    def __init_subclass__(cls, init: bool = True, **options: Any) -> None:
-        super().__init_subclass__(**options)  # `init` is for type checkers, as in `Function`
-
     @property
     @abc.abstractmethod
     def domain(self) -> Space | None:

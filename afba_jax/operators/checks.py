@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from afba_jax.base import tree
 from afba_jax.base.arrays import precision_of
 from afba_jax.base.linear import typed_like
+from afba_jax.base.scope import scoped
 from afba_jax.operators.wrapped import as_operator
 
 
+@scoped
 def check_adjoint(L: Any, shape: Any = None, *, rtol: float | None = None) -> None:
     """Raise `AssertionError` unless Re ⟨Lx, y⟩ = Re ⟨x, L*y⟩ and ‖Lx‖ ≤ L.norm() · ‖x‖.
 

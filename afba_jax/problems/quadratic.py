@@ -1,17 +1,20 @@
 """Linear and quadratic programs as a `Problem`."""
 
+import math
 from typing import Any
 
 import jax
 import numpy as np
 
-from afba_jax.base.arrays import as_array, is_concrete, is_inexact
+from afba_jax.base.arrays import as_array, is_concrete, is_inexact, readable
+from afba_jax.base.scope import scoped
 from afba_jax.functions import Box, Linear, Quadratic
 from afba_jax.operators import as_operator
 from afba_jax.problems.base import prefixing_errors
 from afba_jax.problems.composite import Problem
 
 
+@scoped
 def quadratic_program(
     P: Any,
     q: Any,
@@ -52,26 +55,28 @@ def quadratic_program(
     return Problem(f=f, g=_box(lower, upper, "lower", "upper", A.codomain.shape), L=A, h=h)
 
 
+@jax.ensure_compile_time_eval()
 def _box(lower: Any, upper: Any, lower_name: str, upper_name: str, shape: tuple[int, ...]) -> Box:
     def bound(values: Any, name: str, absent: float) -> Any:
         values = as_array(absent if values is None else values, name)
         if values.shape not in ((), shape):
             raise ValueError(f"`{name}` has shape {values.shape}. Pass a scalar, or shape {shape}.")
         if not is_concrete(values):
-            return jax.numpy.where(values * np.sign(absent) >= 1e20, absent, values)
-        on_host = np.asarray(values)
-        if np.isnan(on_host).any():
+            return jax.numpy.where(values * math.copysign(1, absent) >= 1e20, absent, values)
+        known = readable(values)
+        if (known != known).any():
             raise ValueError(f"`{name}` holds NaN. Use ±inf for an absent bound.")
-        huge = np.isfinite(on_host) & (on_host * np.sign(absent) >= 1e20)
-        return np.where(huge, absent, on_host) if huge.any() else values
+        huge = (known * math.copysign(1, absent) >= 1e20) & (known != absent)
+        return jax.numpy.where(huge, absent, values) if huge.any() else values
 
     lower, upper = bound(lower, lower_name, -np.inf), bound(upper, upper_name, np.inf)
     with prefixing_errors(f"`{lower_name}` and `{upper_name}` conflict."):
         return Box(lower, upper)
 
 
+@jax.ensure_compile_time_eval()
 def _finite(data: Any, name: str) -> Any:
     for leaf in jax.tree.leaves(data):
-        if is_inexact(leaf) and is_concrete(leaf) and not np.isfinite(np.asarray(leaf)).all():
+        if is_inexact(leaf) and is_concrete(leaf) and not (abs(readable(leaf)) < np.inf).all():
             raise ValueError(f"`{name}` holds NaN or infinity. Only bounds may be infinite.")
     return data

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from afba_jax.base.arrays import as_count, is_eager
+from afba_jax.base.scope import scoped
 from afba_jax.base.spaces import common_length
 from afba_jax.base.term import replace
 from afba_jax.problems import AbstractProblem
@@ -15,6 +16,7 @@ from afba_jax.solver.solution import Solution, SolveError
 from afba_jax.solver.solve import solve
 
 
+@scoped
 def solve_batch(
     build: Callable[[Any], AbstractProblem],
     batch: Any,

@@ -57,7 +57,8 @@ def plain_options() -> dict[str, Any]:
 
     def is_known(name: str) -> bool:
         try:
-            jax.jit(tree.negate, compiler_options={name: _PLAIN[name]})(np.float32(0))
+            # A plain call would compile nothing under `disable_jit`.
+            jax.jit(tree.negate).lower(np.float32(0)).compile({name: _PLAIN[name]})
         except jax.errors.JaxRuntimeError:
             return False
         return True

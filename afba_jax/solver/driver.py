@@ -34,6 +34,9 @@ class Run(NamedTuple):
 
     state: Any
     clock: Count
+    """The steps that this method has taken."""
+    earlier: Count
+    """Those of other methods before it."""
     status: Count
     """The code of `max_steps` while the run could go on."""
     x: Vector
@@ -74,10 +77,11 @@ def begin(
     status = jnp.where(invalid, Status.invalid.code, Status.max_steps.code)
     status = jnp.where(_holds_nan(problem), Status.nonfinite.code, status)
     dtype = tree.real_dtype(x0)
-    unknown = jnp.zeros(2, dtype)
+    none, unknown = jnp.zeros((), jnp.int32), jnp.zeros(2, dtype)
     run = Run(
         state,
-        jnp.zeros((), jnp.int32),
+        none,
+        none,
         status,
         x0,
         y0,
@@ -87,6 +91,19 @@ def begin(
         infeasibility.blank(problem, x0, y0),
     )
     return run, conditions
+
+
+def continued(fresh: Run, stored: Run, is_same_method: bool) -> Run:
+    """`stored` if its method can go on from it, and else `fresh`, which starts at its x and y."""
+    if is_same_method and _layout(stored.state) == _layout(fresh.state):
+        history = fresh.history if stored.history is None else stored.history
+        return stored._replace(history=history)
+    return fresh._replace(earlier=stored.earlier + stored.clock)
+
+
+def _layout(state: Any) -> Any:
+    leaves, structure = jax.tree.flatten(state)
+    return structure, [(leaf.shape, leaf.dtype) for leaf in leaves if eqx.is_array(leaf)]
 
 
 def _holds_nan(problem: AbstractProblem) -> Any:
@@ -105,6 +122,7 @@ def advance(
 ) -> Run:
     """Test `run` as it stands, then iterate until it ends or pauses."""
     outer_loop, inner_loop = loops
+    max_steps = jnp.maximum(limits.max_steps - run.earlier, 0)
 
     def repeat(step: Callable[[Any], Any], state: Any, count: Count) -> Any:
         start = jnp.zeros_like(count), state
@@ -113,7 +131,7 @@ def advance(
     def unfinished(carry: tuple[Any, Run]) -> Any:
         tested, run = carry
         running = run.status == Status.max_steps.code
-        return ~tested | (running & (run.clock < jnp.minimum(limits.max_steps, limits.pause)))
+        return ~tested | (running & (run.clock < jnp.minimum(max_steps, limits.pause)))
 
     def iterate(carry: tuple[Any, Run]) -> tuple[Any, Run]:
         tested, run = carry
@@ -121,7 +139,7 @@ def advance(
         active = unfinished(carry)
         clock = eqxi.unvmap_max(jnp.where(active, run.clock, 0))
         scheduled = _next_test(clock) - clock
-        allowed = jnp.where(tested, jnp.minimum(scheduled, limits.max_steps - run.clock), 0)
+        allowed = jnp.where(tested, jnp.minimum(scheduled, max_steps - run.clock), 0)
         count = -eqxi.unvmap_max(jnp.where(active, -allowed, -LONGEST_RUN))
         state = method.run(problem, run.state, clock, count, repeat)
 
@@ -134,7 +152,7 @@ def advance(
             best=stopping.Record.unpacked(run.record),
             best_z=tree.stop_gradient((run.x, run.y)),
             clock=run.clock + count,
-            is_last=run.clock + count >= limits.max_steps,
+            is_last=run.clock + count >= max_steps,
             is_live=active,
         )
         finite = jnp.isfinite(jnp.sum(residuals) + tree.norm(seen.x) + tree.norm(seen.y))
@@ -166,6 +184,7 @@ def advance(
         run = Run(
             state,
             run.clock + count,
+            run.earlier,
             status,
             x,
             y,
@@ -177,7 +196,7 @@ def advance(
         if run.history is not None:
             objective = tree.stop_gradient(problem).objective(seen.x, seen.y, steps)
             history = histories.record(
-                run.history, _tests_until(run.clock), run.clock, objective, residuals
+                run.history, _tests_until(run.clock), run.earlier + run.clock, objective, residuals
             )
             run = run._replace(history=history)
         if report is not None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from afba_jax.base.arrays import is_concrete, runs_now
+from afba_jax.base.arrays import is_concrete, precision_of, runs_now, with_precision
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Vector
 from afba_jax.methods import Condition, Method, adapt
@@ -15,7 +15,7 @@ from afba_jax.problems import AbstractProblem
 from afba_jax.solver import driver, progress
 from afba_jax.solver.compilation import compiled, plain_steps
 from afba_jax.solver.driver import Limits, Loop, Run
-from afba_jax.solver.solution import Solution
+from afba_jax.solver.solution import Label, Solution
 from afba_jax.solver.status import Status
 from afba_jax.solver.stopping import Tolerance
 
@@ -32,7 +32,7 @@ class Task(NamedTuple):
     method: Any
     x0: Vector
     y0: Vector
-    resume: Run | None
+    resume: Solution | None
     limits: Limits
     history: bool
     progress: bool
@@ -47,11 +47,13 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
     # cold start takes the same program as a warm one, which then needs no compilation.
     screened = task.method is None and task.resume is None and (task.is_warm or is_now)
     tolerance = task.limits.tolerance if screened else None
-    problem, method, run, conditions = compiled(_begin, plain_until > 0)(
-        *task[:4], tolerance, history=task.history, fresh=task.resume is None
+    stored, writer = (
+        (None, None) if task.resume is None else (task.resume.state, task.resume.method)
     )
-    if task.resume is not None:
-        run = task.resume
+    arguments = (*task[:4], stored, tolerance)
+    problem, method, run, conditions = compiled(_begin, plain_until > 0)(
+        *arguments, history=task.history, writer=writer
+    )
     options = {"loops": loops, "show": task.progress}
     leaves = jax.tree.leaves((problem, run, task.limits))
     if not is_concrete(leaves):
@@ -62,9 +64,10 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
         return compiled(_advance, False)(problem, method, run, limits, **options)
 
     _raise_if_broken(conditions)
-    clock = 0 if task.resume is None else int(run.clock)
+    clock = 0 if task.resume is None else int(jax.device_get(run.clock))
     entries = sum(getattr(leaf, "size", 0) for leaf in leaves)
     stride = _ENTRIES_BEFORE_FIRST_PAUSE // (entries + 2**12)
+    solution = task.resume
     try:
         while True:
             started = time.perf_counter()
@@ -73,14 +76,27 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
             limits = task.limits._replace(pause=pause)
             solution = compiled(_advance, plain)(problem, method, run, limits, **options)
             run, previous = solution.state, clock
-            ended = int(run.status) != Status.max_steps.code
-            if ended or (clock := int(run.clock)) >= task.limits.max_steps:
+            status, clock, steps = map(int, jax.device_get((run.status, run.clock, solution.steps)))
+            if status != Status.max_steps.code or steps >= task.limits.max_steps:
                 return solution
             if run.clock.is_fully_addressable:  # several hosts must all pause at the same step
                 rate = (clock - previous) / (time.perf_counter() - started)
                 stride = int(rate * _SECONDS_PER_PAUSE)
+    except KeyboardInterrupt as interrupt:
+        # Python ends a process as interrupted only for this very class, so it gets no subclass.
+        vars(interrupt)["solution"] = solution
+        if solution is not None:
+            interrupt.add_note("The solve so far is in this error's `.solution`.")
+        raise
     finally:
         progress.close()
+
+
+def first_run(problem: AbstractProblem, method: Any, x0: Vector, y0: Vector) -> tuple[Run, str]:
+    """The run before any step, and the name of its method."""
+    method = with_precision(method, precision_of(x0))
+    _, method, run, _ = _begin(problem, method, x0, y0, None, None, history=False, writer=None)
+    return run, method.name
 
 
 def _begin(
@@ -88,17 +104,19 @@ def _begin(
     method: Any,
     x0: Vector,
     y0: Vector,
+    stored: Run | None,
     tolerance: Tolerance | None,
     *,
     history: bool,
-    fresh: bool,
+    writer: str | None,
 ) -> tuple[AbstractProblem, Method, Any, list[Condition]]:
     problem, method = adapt(problem, method, space_of(x0))
     prepared = problem.prepare()
-    if not fresh:
-        return prepared, method, None, []
     may_discard = None if tolerance is None else tolerance.is_set
-    return prepared, method, *driver.begin(prepared, method, x0, y0, history, may_discard)
+    run, conditions = driver.begin(prepared, method, x0, y0, history, may_discard)
+    if stored is not None:
+        run = driver.continued(run, stored, writer == method.name)
+    return prepared, method, run, conditions
 
 
 def _advance(
@@ -111,13 +129,14 @@ def _advance(
         y=run.y,
         status=Status(run.status),
         converged=run.status == Status.converged.code,
-        steps=run.clock,
+        steps=run.earlier + run.clock,
         objective=problem.objective(run.x, run.y, run.state.steps),
         primal_residual=run.residuals[0],
         dual_residual=run.residuals[1],
         certificate=run.certificate,
         history=run.history,
         state=run,
+        label=Label(method.name),
     )
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from afba_jax.base import tree
 from afba_jax.base.arrays import runs_now
 from afba_jax.base.linear import directional
+from afba_jax.base.scope import scoped
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.problems import AbstractProblem, Problem, Steps
 from afba_jax.solver.execute import Task
@@ -46,6 +47,7 @@ def _solved(problem: AbstractProblem, solved: tuple[Task, Solution, Any], *, rul
 
 
 @_solved.def_jvp
+@scoped
 def _solved_jvp(primals: Any, tangents: Any, *, rule: Rule) -> Any:
     """Only a derivative reaches this rule, so only a derivative pays for settling."""
     (problem, (task, solution, settled)), (d_problem, _) = primals, tangents
@@ -77,6 +79,7 @@ def _fixed_point(arguments: Any, *, rule: Rule) -> Vector:
 
 
 @_fixed_point.def_jvp
+@scoped
 def _fixed_point_jvp(primals: Any, tangents: Any, *, rule: Rule) -> Any:
     ((problem, _, steps, usable, is_settled),), ((d_problem, *_),) = primals, tangents
     # Calling the rule again makes higher derivatives see that z depends on the data.
@@ -103,6 +106,7 @@ def _optimal_value(problem: Problem, solved: tuple[Scalar, Vector, Steps, Flag])
 
 
 @_optimal_value.def_jvp
+@scoped
 def _optimal_value_jvp(primals: Any, tangents: Any) -> Any:
     (problem, (_, z, steps, usable)), (d_problem, _) = primals, tangents
     problem = _finite(problem)

@@ -17,9 +17,10 @@ _bars: list[Any] = []
 
 def report(run: Run, max_steps: Any) -> None:
     """Send the slowest member's step number and the largest residuals to the bar."""
-    running = (run.status == Status.max_steps.code) & (run.clock < max_steps)
+    steps = run.earlier + run.clock
+    running = (run.status == Status.max_steps.code) & (steps < max_steps)
     primal, dual = (eqxi.unvmap_max(jnp.nan_to_num(residual)) for residual in run.residuals)
-    jax.debug.callback(_update, eqxi.unvmap_max(run.clock), primal, dual, eqxi.unvmap_any(running))
+    jax.debug.callback(_update, eqxi.unvmap_max(steps), primal, dual, eqxi.unvmap_any(running))
 
 
 def close() -> None:

@@ -1,5 +1,6 @@
 """What `solve` returns or raises."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +15,13 @@ from afba_jax.solver.history import History
 from afba_jax.solver.infeasibility import Certificate
 from afba_jax.solver.status import Status
 from afba_jax.solver.stopping import Record
+
+
+@dataclasses.dataclass(frozen=True)
+class Label:
+    """A name that is no part of a pytree's structure, so that solutions of any methods stack."""
+
+    text: str = dataclasses.field(default="unknown", compare=False)
 
 
 class Solution(eqx.Module):
@@ -45,6 +53,12 @@ class Solution(eqx.Module):
     certificate: Certificate | None
     history: History | None
     state: Any
+    label: Label = eqx.field(static=True, default=Label())
+
+    @property
+    def method(self) -> str:
+        """The name of the method that ran."""
+        return self.label.text
 
     @property
     def accuracy(self) -> Float[Array, "*batch"]:

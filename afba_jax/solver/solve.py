@@ -3,11 +3,13 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete, precision_of, with_precision
+from afba_jax.base.scope import scoped
 from afba_jax.problems import AbstractProblem
 from afba_jax.problems.start import start
 from afba_jax.solver.adjoints import Adjoint, ImplicitAdjoint
@@ -21,6 +23,7 @@ from afba_jax.solver.stopping import Tolerance, default_rtol
 _IMPLICIT = ImplicitAdjoint()
 
 
+@scoped
 def solve(
     problem: AbstractProblem,
     method: Any = None,
@@ -54,10 +57,12 @@ def solve(
         throw: Whether a failure raises. If not, read `Solution.status`.
         progress: Show a progress bar.
         history: Record the objective and residuals in `Solution.history`.
-        resume: An earlier solution of the same problem and method, to continue as if unbroken.
+        resume: An earlier solution of the same problem. The same method continues as if
+            unbroken, and another starts from its x and y.
 
     Raises:
         SolveError: If the solve fails and `throw` is true. Under a trace, JAX's runtime error.
+        KeyboardInterrupt: At Ctrl-C, with the solve so far as its `.solution`.
 
     Example:
         >>> def denoise(weight):
@@ -71,17 +76,16 @@ def solve(
         _check_resume(resume, x0, y0)
         x0, y0 = resume.x, resume.y
 
-    def run(problem: Any, method: Any, x0: Any, y0: Any, state: Any, numbers: Any) -> Solution:
+    def run(problem: Any, method: Any, x0: Any, y0: Any, resume: Any, numbers: Any) -> Solution:
         is_warm = x0 is not None or y0 is not None
         problem, x0, y0 = start(problem, x0, y0)
         precision = precision_of(x0)
         method, limits = with_precision(method, precision), _limits(precision, *numbers)
-        task = Task(problem, method, x0, y0, state, limits, history, progress, is_warm)
+        task = Task(problem, method, x0, y0, resume, limits, history, progress, is_warm)
         solution = adjoint.solve(task, throw)
         return _raise_on_failure(solution) if throw else solution
 
-    state = None if resume is None else resume.state
-    return with_automatic_axes(run, problem, method, x0, y0, state, (rtol, atol, max_steps))
+    return with_automatic_axes(run, problem, method, x0, y0, resume, (rtol, atol, max_steps))
 
 
 def _limits(precision: np.dtype, rtol: Any, atol: Any, max_steps: Any) -> Limits:
@@ -121,7 +125,9 @@ def _check_resume(resume: Any, x0: Any, y0: Any) -> None:
 def _number(value: Any, name: str, dtype: np.dtype) -> Any:
     if not is_concrete(value):
         return jnp.asarray(value).astype(dtype)
-    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf" or not value >= 0:
+    value = jax.device_get(value)
+    is_real = any(jnp.issubdtype(np.asarray(value).dtype, k) for k in (jnp.integer, jnp.floating))
+    if np.ndim(value) != 0 or not is_real or not value >= 0:
         raise ValueError(f"`{name}` must be one number, at least 0, but got {value!r:.60}.")
     return np.asarray(min(value, 2**30) if dtype.kind == "i" else value, dtype)
 

@@ -1,0 +1,165 @@
+"""`save` and `load`: a `Solution` as a NumPy archive of named arrays."""
+
+import ast
+import contextlib
+import os
+import shutil
+import uuid
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import jax
+import numpy as np
+
+from afba_jax.base.arrays import as_vector, is_concrete
+from afba_jax.base.scope import scoped
+from afba_jax.problems import AbstractProblem
+from afba_jax.solver.solution import Solution
+from afba_jax.storage import format1
+from afba_jax.storage.layout import Arrays, assembled, blank, is_within, named, to_host
+
+FORMAT = 2
+
+File = str | os.PathLike[str] | IO[bytes]
+
+
+def save(file: File, solution: Solution) -> None:
+    """Write `solution`, or a batch of them, as an `.npz` file with no pickle.
+
+    The file at a path is replaced in one step, so a crash leaves the earlier one whole.
+
+    Example:
+        >>> import io
+        >>> problem, file = afba.Problem(f=fn.L1(), h=fn.SquaredL2(center=[3.0])), io.BytesIO()
+        >>> afba.save(file, afba.solve(problem))
+        >>> np.load(io.BytesIO(file.getvalue()))["x"].round(4).tolist()
+        [2.0]
+    """
+    if not isinstance(solution, Solution):
+        raise TypeError(
+            f"`solution` must be a Solution, but got {type(solution).__name__}. The file comes "
+            "first. Save a layer or other module with `equinox.tree_serialise_leaves`."
+        )
+    if not is_concrete(solution):
+        raise TypeError("`solution` is traced. Save it outside `jit`, `vmap` and `grad`.")
+    arrays: dict[str, Any] = {name: to_host(leaf) for name, leaf in named(solution).items()}
+    outline = repr(jax.tree.map(lambda _: 0, solution.x))
+    with _replacing(file) as stream:
+        np.savez(stream, format=FORMAT, method=solution.method, outline=outline, **arrays)
+
+
+@scoped
+def load(
+    file: File,
+    problem: AbstractProblem,
+    method: Any = None,
+    history: bool = False,
+    *,
+    x0: Any = None,
+) -> Solution:
+    """The `Solution` of `problem` that `save` wrote, or that release 0.1 wrote through Equinox.
+
+    Every public field comes back exactly. `solve(problem, method, resume=...)` then continues with
+    the stored acceleration state if `method` wrote the file, and else from the stored x and y.
+
+    Args:
+        problem: The problem that was solved; for a batch, any one member's.
+        method: The one to resume with.
+        history: Whether the file must hold a history. One that it does hold is always returned.
+        x0: Any x, needed only if it is a pytree that neither the problem nor the file describes.
+
+    Raises:
+        ValueError: If the file is damaged, is for other shapes, or has a newer format.
+
+    Example:
+        >>> import io
+        >>> problem, file = afba.Problem(f=fn.L1(), g=fn.Point([2.0]), L=[[1.0, 2.0]]), io.BytesIO()
+        >>> afba.save(file, afba.solve(problem, max_steps=5, throw=False))
+        >>> part = afba.load(io.BytesIO(file.getvalue()), problem)
+        >>> afba.solve(problem, resume=part).x.round(4).tolist()
+        [0.0, 1.0]
+    """
+    if not isinstance(problem, AbstractProblem):
+        raise TypeError(f"`problem` must be a problem, but got {type(problem).__name__}.")
+    x0 = as_vector(x0, "x0")
+    with _opened(file) as stream:
+        stored = _read(stream)
+    if isinstance(stored, list):
+        solution = format1.migrated(stored, problem, method, x0)
+    else:
+        solution = _from_archive(stored, problem, method, x0)
+    if history and solution.history is None:
+        raise ValueError("`history` is set, but the stored solve recorded none. Leave it out.")
+    return solution
+
+
+def _from_archive(arrays: Arrays, problem: AbstractProblem, method: Any, x0: Any) -> Solution:
+    if not {"format", "method", "outline", "steps"} <= arrays.keys():
+        raise ValueError("`file` is a NumPy archive, but not one that `afba.save` wrote.")
+    if x0 is None:
+        with contextlib.suppress(ValueError, SyntaxError):  # only plain containers are spelled out
+            x0 = ast.literal_eval(arrays["outline"].item())
+    x = [array for name, array in arrays.items() if is_within(name, "x")]
+    like = blank(problem, method, x, x0, arrays["steps"].ndim)
+    return assembled(arrays, like, arrays["method"].item())
+
+
+def _read(stream: IO[bytes]) -> Arrays | list[np.ndarray]:
+    """The named arrays of an archive, or the bare ones of format 1."""
+    position, magic = stream.tell(), stream.read(2)
+    stream.seek(position)
+    if len(magic) == 2 and magic not in (b"PK", b"\x93N"):
+        raise ValueError("`file` is not a stored solve. Pass a file that `afba.save` wrote.")
+    try:
+        if magic != b"PK":
+            return format1.read(stream)
+        with np.load(stream, allow_pickle=False) as archive:
+            version = int(archive["format"]) if "format" in archive else FORMAT
+            if version <= FORMAT:
+                return dict(archive)
+    except (ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise ValueError(f"`file` is truncated or damaged ({error}). Use another copy.") from error
+    raise ValueError(
+        f"`file` has format {version}, which is newer than this release's {FORMAT}. "
+        "Upgrade afba-jax to read it."
+    )
+
+
+def _opened(file: File) -> contextlib.AbstractContextManager[IO[bytes]]:
+    if not isinstance(file, str | os.PathLike):
+        return contextlib.nullcontext(_stream(file, "read"))
+    path = Path(file)
+    # Equinox adds its suffix to a name that has none.
+    if not path.exists() and not path.suffix and path.with_suffix(".eqx").exists():
+        path = path.with_suffix(".eqx")
+    return path.open("rb")
+
+
+@contextlib.contextmanager
+def _replacing(file: File) -> Iterator[IO[bytes]]:
+    """A stream whose content takes the place of `file` once it is all on the disk."""
+    if not isinstance(file, str | os.PathLike):
+        yield _stream(file, "write")
+        return
+    path = Path(file).resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder of `file`, {path.parent}, does not exist. Create it.")
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _stream(file: Any, action: str) -> IO[bytes]:
+    if not hasattr(file, action):
+        raise TypeError(f"`file` must be a path or a binary file, but got {type(file).__name__}.")
+    return file
