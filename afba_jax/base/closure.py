@@ -16,6 +16,7 @@ from afba_jax.base.arrays import is_concrete, is_inexact, precision_of
 from afba_jax.base.promotion import as_function, can_promote, run_promoted
 from afba_jax.base.scope import scoped
 from afba_jax.base.spaces import Space, space_of
+from afba_jax.base.varying import retyped, varying_axes
 
 # A solve takes a callable's gradient, and the derivative of a solve differentiates that again.
 _DERIVATIVE_ORDER = 2
@@ -43,6 +44,11 @@ class Closure(eqx.Module):
         # Unhashable if it holds arrays, as other modules are: JAX's caches would compare them.
         return hash((*jax.tree.leaves(self.arrays), self.rest))
 
+    @property
+    def output(self) -> Space:
+        """The shapes and types that a bound callable returns."""
+        return self.arrays.func.output
+
     def bind(self, *spaces: Space) -> "Closure":
         """Trace the callable on arguments in `spaces` and expose all the numbers it uses.
 
@@ -51,9 +57,15 @@ class Closure(eqx.Module):
         """
         # A fresh lambda defeats JAX's trace cache, which would miss a changed global.
         traced, output = jax.make_jaxpr(lambda *args: self(*args), return_shape=True)(*spaces)
+        if axes := varying_axes(traced.consts):
+            traced = jax.make_jaxpr(lambda *args: retyped(self(*retyped(args, axes))))(*spaces)
         jaxpr, values = _hoist_literals(traced.jaxpr, [jnp.asarray(c) for c in traced.consts])
         program = _Program(jaxpr, space_of(output), tree.real_dtype(spaces) == np.float32)
         return Closure(jax.tree_util.Partial(program, values))
+
+
+def is_closure(node: Any) -> bool:
+    return isinstance(node, Closure)
 
 
 def has_callables(pytree: Any) -> bool:
@@ -67,15 +79,14 @@ def is_tied_to_precision(pytree: Any) -> bool:
 
 
 def _closures(pytree: Any) -> list[Closure]:
-    nodes = jax.tree.leaves(pytree, is_leaf=lambda node: isinstance(node, Closure))
-    return [node for node in nodes if isinstance(node, Closure)]
+    return list(filter(is_closure, jax.tree.leaves(pytree, is_leaf=is_closure)))
 
 
 class _Program:
     """A jaxpr that equals any other which does the same operations."""
 
     def __init__(self, jaxpr: core.Jaxpr, output: Space, is_single: bool):
-        self.jaxpr, self.is_single = jaxpr, is_single
+        self.jaxpr, self.output, self.is_single = jaxpr, output, is_single
         self.structure = jax.tree.structure(output)
         self.key = (_operations(jaxpr, _DERIVATIVE_ORDER), self.structure)
         self.hash = hash(self.key)
@@ -86,14 +97,18 @@ class _Program:
             return self.structure.unflatten(run_promoted(self.jaxpr, inputs))
         typed = zip(inputs, self.jaxpr.invars, strict=True)
         run = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, []))
-        outputs = run(*(jnp.asarray(x, v.aval.dtype) for x, v in typed))  # pyright: ignore
-        return self.structure.unflatten(outputs)
+        return self.structure.unflatten(run(*(_as_type(x, v.aval) for x, v in typed)))
 
     def __hash__(self) -> int:
         return self.hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self.key == other.key
+
+
+def _as_type(value: Any, aval: Any) -> Any:
+    value = jnp.asarray(value, aval.dtype)
+    return retyped(value, aval.mat.varying) if aval.mat.varying else value
 
 
 def _hoist_literals(jaxpr: core.Jaxpr, constants: list[Any]) -> tuple[core.Jaxpr, list[Any]]:

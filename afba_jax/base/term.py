@@ -8,6 +8,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from afba_jax.base.arrays import is_concrete, readable
 from afba_jax.base.scope import scoped
@@ -50,7 +51,7 @@ class Term(eqx.Module):
         with jax.ensure_compile_time_eval():
             for message, violated in jax.tree.map(readable, self).violations().items():
                 known = filter(is_concrete, jax.tree.leaves(violated))
-                if any(flags if isinstance(flags, bool) else flags.any() for flags in known):
+                if any(jax.device_get(np.any(flags)) for flags in known):
                     raise ValueError(f"{type(self).__name__}: {message}")
 
     def prepare(self) -> Any:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_scalar
 from afba_jax.base.closure import Closure
-from afba_jax.base.spaces import Space, require_same_shapes
+from afba_jax.base.spaces import Space, describe, require_same_shapes
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions.base import Function, nonnegative
 
@@ -22,7 +22,7 @@ class _Given(Function):
 
     def bind(self, space: Space) -> Function:
         bound = self.replace(fun=self.fun.bind(space))
-        jax.eval_shape(bound._value, space)
+        _require_real_scalar(bound.fun.output, "fun")
         return bound
 
 
@@ -98,11 +98,15 @@ class Proximable(_Given):
 
 def _real_scalar(result: Any, name: str) -> Scalar:
     value = jnp.asarray(result)
-    if value.shape != () or jnp.iscomplexobj(value):
-        raise ValueError(
-            f"`{name}` must return a real scalar, but gave shape {value.shape}. Sum it."
-        )
+    _require_real_scalar(value, name)
     return value * 1.0
+
+
+def _require_real_scalar(value: Space, name: str) -> None:
+    if getattr(value, "shape", None) != () or value.dtype.kind == "c":
+        raise ValueError(
+            f"`{name}` must return a real scalar, but gave shape {describe(value)}. Sum it."
+        )
 
 
 def _closure(fun: Any, name: str) -> Closure:

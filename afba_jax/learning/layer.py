@@ -9,8 +9,10 @@ from jaxtyping import Array, Float
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_count, precision_of, with_precision
+from afba_jax.base.closure import is_closure
 from afba_jax.base.scope import scoped
 from afba_jax.base.tree import Vector
+from afba_jax.base.varying import on_each_device
 from afba_jax.methods.afba import AFBA, AFBAState
 from afba_jax.methods.geometry import Geometry, measure
 from afba_jax.methods.step_condition import load_bound
@@ -74,13 +76,14 @@ class UnrolledAFBA(eqx.Module):
         derivative. Pass a `geometry` from `measure` to fix them, which makes derivatives in the
         problem's data and the start exact. It must bound the norms of this problem too.
         """
-        return _unroll(self, *_start(problem, x0, y0), geometry)
+        arguments = self, *_start(problem, x0, y0), geometry
+        return on_each_device(lambda arguments: _unroll(*arguments), arguments, is_closure)
 
     @staticmethod
     @scoped
     def measure(problem: AbstractProblem, x0: Any = None, y0: Any = None) -> Geometry:
         """‖L‖, the smoothness constants and the primal-dual balance of `problem`."""
-        return _measure(*_start(problem, x0, y0))
+        return on_each_device(lambda start: _measure(*start), _start(problem, x0, y0), is_closure)
 
     @scoped
     def coefficients(self, geometry: Geometry) -> tuple[PerStep, PerStep, PerStep, PerStep]:

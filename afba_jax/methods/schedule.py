@@ -15,7 +15,9 @@ Schedule = Array | Closure
 
 
 def as_schedule(value: float | Array | Callable[[Array], Any], name: str) -> Schedule:
-    return Closure(value) if callable(value) else as_scalar(value, name)
+    if not callable(value):
+        return as_scalar(value, name)
+    return Closure(value).bind(jax.ShapeDtypeStruct((), jnp.int32))
 
 
 def value_at(schedule: Schedule, count: Array, dtype: Any) -> Scalar:

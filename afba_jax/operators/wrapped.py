@@ -38,17 +38,23 @@ class LinearMap(Shaped):
         super().__init__(shape)
         self.fun, self.dtype = Closure(fun), None
         if shape is not None:
-            self._require_linear(as_space(shape))
+            self.bind(as_space(shape))  # for its checks
+
+    @property
+    def codomain(self) -> Space | None:
+        return super().codomain if self.dtype is None else self.fun.output
 
     def bind(self, space: Space) -> Operator:
         shaped = super().bind(space)
         if self.dtype is not None:
             return shaped
-        space = typed_domain(self.fun.__call__, space, space)
-        self._require_linear(space)
-        return shaped.replace(
-            fun=self.fun.bind(space), dtype=jnp.result_type(*jax.tree.leaves(space))
-        )
+        typed = typed_like(space, tree.real_dtype(space))
+        if is_complex(space) or is_complex((fun := self.fun.bind(typed)).output):
+            typed = typed_domain(self.fun.__call__, space, space)
+            fun = self.fun.bind(typed)
+        bound = shaped.replace(fun=fun, dtype=jnp.result_type(*jax.tree.leaves(typed)))
+        _require_linear(bound)
+        return bound
 
     def _apply(self, x: Vector) -> Vector:
         return _by_parts(self._apply, x) if self._is_traced_real_for(x) else self.fun(x)
@@ -84,14 +90,20 @@ class LinearMap(Shaped):
             return jnp.asarray(False)
         return self._is_nonlinear(typed_like(self.domain, self.dtype))
 
-    def _require_linear(self, space: Space) -> None:
-        with jax.ensure_compile_time_eval():
-            nonlinear = self._is_nonlinear(space)
-        if is_concrete(nonlinear) and nonlinear:
-            raise ValueError(
-                "The callable is not linear. Move a constant offset into the function, as in "
-                "`g.shift(b)`; a smooth nonlinear term belongs in `h=fn.Smooth(...)`."
-            )
+
+def _require_linear(bound: LinearMap) -> None:
+    if not is_concrete(bound):
+        return
+    with jax.ensure_compile_time_eval():
+        nonlinear = _is_invalid(bound)
+    if is_concrete(nonlinear) and jax.device_get(nonlinear):
+        raise ValueError(
+            "The callable is not linear. Move a constant offset into the function, as in "
+            "`g.shift(b)`; a smooth nonlinear term belongs in `h=fn.Smooth(...)`."
+        )
+
+
+_is_invalid = jax.jit(LinearMap.is_invalid)
 
 
 def _by_parts(real_map: Callable[[Vector], Vector], z: Vector) -> Vector:

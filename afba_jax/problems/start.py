@@ -31,8 +31,7 @@ def start(problem: P, x0: Any = None, y0: Any = None) -> tuple[P, Vector, Vector
     precision = precision_of((problem, x0))
     problem, x0, y0 = with_precision((problem, x0, y0), precision)
     if has_callables(problem):
-        x_space, y_space = _spaces(problem, space_of(x0), precision)
-        problem = with_precision(problem.bind(x_space), precision)
+        problem, (x_space, y_space) = _with_traced_callables(problem, x0, precision)
     else:
         x_space, y_space = _cached_spaces(_outline((problem, x0)), precision)
     return problem, _fill(x0, x_space, "x0"), _fill(y0, y_space, "y0")
@@ -52,7 +51,17 @@ def _check_shapes(problem: AbstractProblem) -> None:
         problem.bind(_typed(problem.domain, precision_of(problem)))
 
 
-def _spaces(problem: AbstractProblem, given: Space, precision: np.dtype) -> tuple[Space, Space]:
+def _with_traced_callables(problem: P, x0: Vector, precision: np.dtype) -> tuple[P, Any]:
+    """Once traced, a callable is part of the outline, however often it is rebuilt."""
+    bound, space = _bound(problem, space_of(x0), precision)
+    bound = with_precision(bound, precision)
+    x_space, y_space = _cached_spaces(_outline((bound, x0)), precision)
+    if x_space != space:  # x has turned out complex
+        bound = with_precision(problem.bind(x_space), precision)
+    return bound, (x_space, y_space)
+
+
+def _bound(problem: P, given: Space, precision: np.dtype) -> tuple[P, Space]:
     if given is None and problem.domain is None:
         raise ValueError(
             "Nothing in the problem fixes the shape of x. Pass a start, such as `x0=jnp.zeros(n)`."
@@ -61,7 +70,11 @@ def _spaces(problem: AbstractProblem, given: Space, precision: np.dtype) -> tupl
     with prefixing_errors(
         "Shapes conflict." if given is None else "`x0` does not fit the problem."
     ):
-        bound = problem.bind(space)
+        return problem.bind(space), space
+
+
+def _spaces(problem: AbstractProblem, given: Space, precision: np.dtype) -> tuple[Space, Space]:
+    bound, space = _bound(problem, given, precision)
 
     def one_round(x: Vector) -> tuple[Vector, Vector]:
         y = tree.zeros_like(bound.couple(x))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_inexact
-from afba_jax.base.closure import Closure
+from afba_jax.base.closure import is_closure
 from afba_jax.base.fusion import stored
 from afba_jax.base.tree import Flag, Vector
 from afba_jax.methods import Condition, Count, Method
@@ -108,7 +108,7 @@ def _layout(state: Any) -> Any:
 
 def _holds_nan(problem: AbstractProblem) -> Any:
     """A NaN weight or bound fails every comparison, and so could pass for an absent one."""
-    leaves = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Closure))
+    leaves = jax.tree.leaves(problem, is_leaf=is_closure)
     return jnp.any(jnp.array([jnp.isnan(a).any() for a in leaves if is_inexact(a)], bool))
 
 

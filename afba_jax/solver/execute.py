@@ -142,7 +142,7 @@ def _advance(
 
 def _raise_if_broken(conditions: list[Condition]) -> None:
     for condition in conditions:
-        if is_concrete(condition) and not condition.holds:
-            numbers = {name: float(number) for name, number in condition.numbers.items()}
+        if is_concrete(condition) and not jax.device_get(condition.holds):
+            numbers = jax.tree.map(float, jax.device_get(condition.numbers))
             if not np.isnan(sum(numbers.values())):
                 raise ValueError(condition.message.format(**numbers))

@@ -16,6 +16,7 @@ from afba_jax.base.linear import LinearMap, tied
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.methods import Count
 from afba_jax.solver import direct, krylov
+from afba_jax.solver.failure import raise_where
 
 # By precision, the relative error to aim for and the one to accept. At a degenerate solution, the
 # solve's own error leaves nearly singular modes that no linear solve removes.
@@ -76,7 +77,7 @@ class LinearSolve(eqx.Module):
         scale = jnp.where(failed, jnp.nan, peak)
         if throw:  # a cotangent that was NaN on arrival is passed on as JAX would
             cause = jnp.where(is_settled, 0, 1)
-            scale = eqx.branched_error_if(scale, failed & jnp.isfinite(peak), cause, _FAILURES)
+            scale = raise_where(failed & jnp.isfinite(peak), scale, cause, _FAILURES)
         return tree.multiply(scale, v)
 
 

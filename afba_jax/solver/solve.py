@@ -2,19 +2,21 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete, precision_of, with_precision
+from afba_jax.base.closure import is_closure
 from afba_jax.base.scope import scoped
+from afba_jax.base.varying import on_each_device
 from afba_jax.problems import AbstractProblem
 from afba_jax.problems.start import start
 from afba_jax.solver.adjoints import Adjoint, ImplicitAdjoint
 from afba_jax.solver.driver import Limits
 from afba_jax.solver.execute import Task
+from afba_jax.solver.failure import raise_where
 from afba_jax.solver.sharding import with_automatic_axes
 from afba_jax.solver.solution import Solution, SolveError
 from afba_jax.solver.status import Status
@@ -82,6 +84,9 @@ def solve(
         precision = precision_of(x0)
         method, limits = with_precision(method, precision), _limits(precision, *numbers)
         task = Task(problem, method, x0, y0, resume, limits, history, progress, is_warm)
+        return on_each_device(finish, task, is_closure)
+
+    def finish(task: Task) -> Solution:
         solution = adjoint.solve(task, throw)
         return _raise_on_failure(solution) if throw else solution
 
@@ -134,7 +139,7 @@ def _number(value: Any, name: str, dtype: np.dtype) -> Any:
 
 def _raise_on_failure(solution: Solution) -> Solution:
     if is_concrete(solution.status):
-        if not solution.converged:
+        if not jax.device_get(solution.converged):
             raise SolveError(solution)
         return solution
     messages = [
@@ -145,5 +150,5 @@ def _raise_on_failure(solution: Solution) -> Solution:
     # The check sees one number, since its callback would gather a sharded array. Every result then
     # depends on that number, so that the compiler cannot drop the check.
     code = solution.status.code
-    code = eqx.branched_error_if(code, ~solution.converged, code, messages)
+    code = raise_where(~solution.converged, code, code, messages)
     return tree.where(code >= 0, solution, False)
