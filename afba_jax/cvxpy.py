@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from afba_jax import functions as fn
 from afba_jax.base.tree import Scalar, Scale
+from afba_jax.operators import Identity, as_operator
 from afba_jax.problems import Problem
 from afba_jax.solver.solve import solve
 
@@ -36,6 +37,17 @@ _STATUSES = {
     "primal_infeasible": settings.INFEASIBLE,
     "dual_infeasible": settings.UNBOUNDED,
 }
+# The worst `Solution.accuracy` of a stalled solve that still counts as an answer.
+_INACCURATE = 1e-4
+
+
+class _Outcome(NamedTuple):
+    status: str
+    duals: np.ndarray
+    """One for each of CVXPY's rows: the multipliers, or the certificate of infeasibility."""
+    x: np.ndarray | None = None
+    objective: float = np.nan
+    steps: int = 0
 
 
 class AFBASolver(ConicSolver):
@@ -80,8 +92,6 @@ class AFBASolver(ConicSolver):
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> Any:
-        A, b, P = scipy.sparse.csr_array(data[settings.A]), data[settings.B], data.get(settings.P)
-        blocks = [block for block in _blocks(data[self.DIMS], len(b)) if block[1].shape[0]]
         if unknown := set(solver_opts) - {*_OPTIONS, "use_quad_obj"}:
             raise ValueError(f"AFBASolver has no option `{min(unknown)}`. It takes {_OPTIONS}.")
         options = {"rtol": 1e-7, "atol": 1e-9, "progress": verbose} | solver_opts | {"throw": False}
@@ -90,36 +100,81 @@ class AFBASolver(ConicSolver):
         if warm_start:
             options = cache.get(self.name(), {}) | options
         started = time.perf_counter()
+        if (certificate := _plain_conflict(data)) is not None:
+            return _Outcome(settings.INFEASIBLE, certificate), time.perf_counter() - started
         with jax.enable_x64(True):
-            bounds = data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS)
-            problem = Problem(
-                f=None if all(bound is None for bound in bounds) else fn.Box(*bounds),
-                h=fn.Linear(data[settings.C]) if P is None else fn.Quadratic(P, data[settings.C]),
-                g=tuple(cone.shift(-(rows @ b)) for cone, rows in blocks) or None,
-                L=tuple(_product(-rows, A) for _, rows in blocks) or None,
-            )
+            problem, isometries = _translate(data)
             solution = jax.device_get(solve(problem, **options))
+            status = _STATUSES.get(solution.status.name, settings.SOLVER_ERROR)
+            if solution.status.name == "stalled" and solution.accuracy <= _INACCURATE:
+                status = settings.OPTIMAL_INACCURATE
+            if verbose:
+                print(solution)
         if solution.converged:
             cache[self.name()] = {"x0": solution.x, "y0": solution.y}
-        if verbose:
-            print(solution)
-        duals = (-rows.T @ y for (_, rows), y in zip(blocks, solution.y or (), strict=True))
-        return solution, sum(duals, np.zeros(len(b))), time.perf_counter() - started
+        y = solution.certificate.y if status == settings.INFEASIBLE else solution.y
+        parts = (-rows.T @ part for rows, part in zip(isometries, y or (), strict=True))
+        duals = sum(parts, np.zeros(len(data[settings.B])))
+        x, objective, steps = np.array(solution.x), float(solution.objective), int(solution.steps)
+        return _Outcome(status, duals, x, objective, steps), time.perf_counter() - started
 
     def invert(self, solution: Any, inverse_data: Any) -> Any:
-        result, duals, seconds = solution
-        status = _STATUSES.get(result.status.name, settings.SOLVER_ERROR)
-        statistics = {settings.SOLVE_TIME: seconds, settings.NUM_ITERS: int(result.steps)}
-        if status not in settings.SOLUTION_PRESENT:
-            return failure_solution(status, statistics)
+        (status, duals, x, objective, steps), seconds = solution
+        statistics = {settings.SOLVE_TIME: seconds, settings.NUM_ITERS: steps}
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
-        return Solution(
-            status,
-            float(result.objective) + inverse_data[settings.OFFSET],
-            {inverse_data[self.VAR_ID]: np.array(result.x)},
-            utilities.get_dual_values(duals, utilities.extract_dual_value, constraints),
-            statistics,
+        duals = utilities.get_dual_values(duals, utilities.extract_dual_value, constraints)
+        if status not in settings.SOLUTION_PRESENT:
+            certificate = duals if status == settings.INFEASIBLE else None
+            return failure_solution(status, statistics, certificate)
+        objective += inverse_data[settings.OFFSET]
+        return Solution(status, objective, {inverse_data[self.VAR_ID]: x}, duals, statistics)
+
+
+def _plain_conflict(data: Any) -> np.ndarray | None:
+    """The certificate, if an infinite b or the bounds of a variable admit no x on their own."""
+    b, dims = data[settings.B], data[ConicSolver.DIMS]
+    row = np.arange(len(b))
+    unmet = np.where(row < dims.zero, np.isinf(b), np.isneginf(b) & (row < dims.zero + dims.nonneg))
+    lower, upper = _bounds(data)
+    if unmet.any() or np.any((lower > upper) | np.isposinf(lower) | np.isneginf(upper)):
+        return np.where(unmet, -np.sign(b), 0.0)
+    return None
+
+
+def _bounds(data: Any) -> tuple[Any, Any]:
+    lower, upper = data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS)
+    return -np.inf if lower is None else lower, np.inf if upper is None else upper
+
+
+def _translate(data: Any) -> tuple[Problem, list[Any]]:
+    """The problem, and for each of its g the isometry from CVXPY's rows."""
+    A, dims = scipy.sparse.csr_array(data[settings.A]), data[ConicSolver.DIMS]
+    absent = np.isinf(data[settings.B])
+    if absent[dims.zero + dims.nonneg :].any():
+        raise ValueError(
+            "A constant or `Parameter` inside a cone or a nonlinear atom is infinite. Make it "
+            "finite, or move it to one side of an inequality, as in `cp.norm(x) <= bound`."
         )
+    b, bounds = np.where(absent, 0.0, data[settings.B]), _bounds(data)
+    blocks = [block for block in _blocks(dims, absent) if block[1].shape[0]]
+    problem = Problem(
+        f=fn.Box(*bounds) if any(map(np.ndim, bounds)) else None,
+        h=_objective(data.get(settings.P), data[settings.C]),
+        g=tuple(cone.shift(-(rows @ b)) for cone, rows in blocks) or None,
+        L=tuple(_product(-rows, A) for _, rows in blocks) or None,
+    )
+    return problem, [rows for _, rows in blocks]
+
+
+def _objective(P: Any, c: np.ndarray) -> fn.Function:
+    if P is None:
+        return fn.Linear(c)
+    # The symmetric part, entry by entry: a sum of matrices would drop a `Parameter`'s zeros.
+    P = scipy.sparse.coo_array(P)
+    places = np.r_[P.row, P.col], np.r_[P.col, P.row]
+    P = scipy.sparse.csr_array((np.tile(P.data / 2, 2), places), shape=P.shape)
+    # CVXPY has checked that P is semidefinite, or `psd_wrap` vouches for it.
+    return fn.Quadratic(Identity(), c).replace(P=as_operator(P))
 
 
 class _Flattened(fn.Function):
@@ -159,9 +214,9 @@ def _product(rows: Any, A: Any) -> Any:
     return picked
 
 
-def _blocks(dims: Any, height: int) -> Iterator[tuple[fn.Function, Any]]:
+def _blocks(dims: Any, absent: np.ndarray) -> Iterator[tuple[fn.Function, Any]]:
     """Each kind and size of cone, with the isometry that takes CVXPY's rows to its entries."""
-    identity, row = scipy.sparse.csr_array(scipy.sparse.eye_array(height)), 0
+    identity, row = scipy.sparse.csr_array(scipy.sparse.eye_array(len(absent))), 0
     groups: dict[tuple[Any, tuple[int, ...]], list[Any]] = {}
 
     def take(count: int) -> Any:
@@ -170,7 +225,8 @@ def _blocks(dims: Any, height: int) -> Iterator[tuple[fn.Function, Any]]:
         return identity[row - count : row]
 
     upper = np.repeat([0.0, np.inf], [dims.zero, dims.nonneg])
-    yield fn.Box(0.0, upper), take(len(upper))
+    # An absent row stays, unbounded, so that a `Parameter` changes no shape.
+    yield fn.Box(np.where(absent[: len(upper)], -np.inf, 0.0), upper), take(len(upper))
     for size in dims.soc:
         groups.setdefault((fn.SecondOrderCone, (size,)), []).append(take(size))
     for side in dims.psd:
