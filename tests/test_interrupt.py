@@ -21,7 +21,7 @@ problem = afba.Problem(f=fn.L1(), g=fn.Point(A[:, :30].sum(1)), L=A)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
-def test_ctrl_c_stops_a_long_solve():
+def test_ctrl_c_stops_a_long_solve_and_keeps_it(tmp_path):
     # A timer raises the signal, so no callback of a progress bar can be what lets it through.
     code = """
 import os, threading
@@ -32,12 +32,20 @@ afba.solve(problem, crawl, rtol=0, max_steps=1, throw=False)  # compile
 try:
     threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
     afba.solve(problem, crawl, rtol=0, max_steps=2**30, throw=False)  # hours of work
-except KeyboardInterrupt:
-    print("interrupted, then", afba.solve(problem, crawl, max_steps=5, throw=False).steps)
+except KeyboardInterrupt as interrupt:
+    afba.save("part.npz", interrupt.solution)
+    part = afba.load("part.npz", problem, crawl)
+    assert part.steps > 1 and part.status == afba.Status.max_steps
+    later = afba.solve(problem, crawl, rtol=0, max_steps=part.steps + 5, throw=False, resume=part)
+    print("interrupted, then", later.steps - part.steps)
     raise
 """
     result = subprocess.run(
-        [sys.executable, "-c", PROBLEM + code], capture_output=True, text=True, timeout=300
+        [sys.executable, "-c", PROBLEM + code],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        timeout=300,
     )
     assert result.stdout == "interrupted, then 5\n", result.stderr
     assert result.returncode == -signal.SIGINT

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.spaces import space_of
@@ -17,6 +18,7 @@ from afba_jax.operators import Operator, Stack
 from afba_jax.problems import Problem
 
 _RUIZ_PASSES = 10
+_NEGLIGIBLE = 1e-3
 
 
 def curvature_metric(problem: Problem, x: Vector) -> Scale | None:
@@ -39,8 +41,10 @@ def equilibrate(problem: Problem, x: Vector, y: Vector) -> tuple[Scale, Scale, S
     if squares is None:
         return _equilibrate_blocks(problem, L)
 
+    felt = _felt_columns(problem, squares, x)
+
     def ruiz_pass(_: Any, metrics: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        columns, rows = tree.reciprocal(metrics)
+        columns, rows = tree.divide(felt, metrics[0]), tree.reciprocal(metrics[1])
         sums = (
             problem.pool(tree.multiply(columns, squares.adjoint(rows))),
             problem.dual_pool(tree.multiply(rows, squares(columns))),
@@ -49,7 +53,33 @@ def equilibrate(problem: Problem, x: Vector, y: Vector) -> tuple[Scale, Scale, S
 
     metrics = jax.lax.fori_loop(0, _RUIZ_PASSES, ruiz_pass, tree.add(_real_zeros((x, y)), 1))
     columns, rows = dominating_metrics(problem, L, *jax.tree.map(jax.lax.rsqrt, metrics))
+    columns = problem.pool(tree.apply(lambda felt, c: jnp.maximum(c, 1 - felt), felt, columns))
     return columns, rows, _scaled_norm(L, columns, rows, x)
+
+
+def _felt_columns(problem: Problem, squares: Operator, x: Vector) -> Vector:
+    """1 for each column, or 0 if it is negligible in its rows both as given and in the units of h.
+
+    Scaling such a column up would let it rule its rows, though h holds its variable far tighter.
+    """
+    ones, diagonal = tree.add(_real_zeros(x), 1), problem.hessian_diagonal()
+    if diagonal is None:
+        return ones
+    diagonal, slopes = tree.broadcast_to(diagonal, x), problem.cocoercive(tree.zeros_like(x))
+    units = tree.where(
+        tree.largest(diagonal) > 0, diagonal, jax.tree.map(lambda q: abs(q) ** 2, slopes)
+    )
+
+    def shares(index: Array) -> Vector:
+        weights = tree.apply(tree.safe_divide, ones, tree.where(index == 0, ones, units))
+        rows = jax.tree.map(lambda total: tree.safe_divide(1, total), squares(weights))
+        return tree.multiply(weights, squares.adjoint(rows))
+
+    return tree.apply(
+        lambda unit, both: 1 - ((unit > 0) & (both.max(0) < _NEGLIGIBLE**2)).astype(unit.dtype),
+        units,
+        jax.lax.map(shares, jnp.arange(2)),
+    )
 
 
 def dominating_metrics(problem: Problem, L: Operator, d: Vector, s: Vector) -> tuple[Scale, Scale]:

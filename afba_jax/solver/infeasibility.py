@@ -6,6 +6,7 @@ problem's own data, by a margin that rules out any solution up to `_margin` time
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
@@ -19,6 +20,7 @@ from afba_jax.solver.sizes import uncancelled_bounds
 from afba_jax.solver.status import Status
 
 _ENTRY_DEFECT = 1e-3
+_FEASIBILITY_STEPS = 4096
 
 
 class Certificate(NamedTuple):
@@ -42,10 +44,16 @@ def certify(
     """The status code that the move from `earlier` to z proves, or that of `max_steps`."""
     (x, y), (dx, dy) = z, tree.subtract(z, earlier)
     infeasible = unbounded = jnp.asarray(False)
-    if _may_be_infeasible(problem):
-        dy, infeasible = _separates(problem, x, _unit(dy), geometry)
     if _may_be_unbounded(problem):
         dx, unbounded = _descends(problem, x, y, _unit(dx), geometry)
+    if _may_be_infeasible(problem):
+        if _may_be_unbounded(problem):
+            # A ray of descent may exist with no feasible point, and the run along it hides that.
+            nearest = _least_violation(problem, (x, y), geometry, unbounded)
+            x, dy = tree.where(unbounded, nearest, (x, dy))
+        # Where that ray has ruled out a solution, this only tells the cause, and may be less sure.
+        margin = _margin(x) ** jnp.where(unbounded, 0.5, 1).astype(geometry.norm.dtype)
+        dy, infeasible = _separates(problem, x, _unit(dy), geometry, margin)
     unbounded &= ~infeasible
     code = jnp.where(unbounded, Status.dual_infeasible.code, Status.max_steps.code)
     certificate = Certificate(
@@ -54,13 +62,15 @@ def certify(
     return jnp.where(infeasible, Status.primal_infeasible.code, code), certificate
 
 
-def _separates(problem: Any, x: Vector, dy: Vector, geometry: Geometry) -> tuple[Vector, Flag]:
+def _separates(
+    problem: Any, x: Vector, dy: Vector, geometry: Geometry, margin: Scalar
+) -> tuple[Vector, Flag]:
     dy, g_support = problem.total_g.domain_support(dy)
     pull = tree.negate(problem.couple_adjoint(dy))
     held, f_support = _or_zero(problem.f).domain_support(pull)
     size = uncancelled_bounds(tree.zeros_like(x), dy, geometry)[1]
     defect = tree.subtract(pull, held)
-    proved = _proves(-(g_support + f_support), tree.norm(defect), size, x)
+    proved = _proves(-(g_support + f_support), tree.norm(defect), size, x, margin)
     return dy, proved & _holds_by_entry(problem, (tree.zeros_like(x), dy), 0, defect, geometry)
 
 
@@ -73,18 +83,38 @@ def _descends(
     gain = -(f_slope + g_slope + tree.dot(problem.cocoercive(origin), dx))
     ray, defect = (dx, tree.zeros_like(y)), tree.subtract(image, free)
     bounds = uncancelled_bounds(*ray, geometry)
-    stays_feasible = _proves(gain, tree.norm(defect), bounds[0], y)
+    stays_feasible = _proves(gain, tree.norm(defect), bounds[0], y, _margin(x))
     stays_feasible &= _holds_by_entry(problem, ray, 1, defect, geometry)
-    stays_flat = _proves(gain, tree.norm(problem.curvature(origin, dx)), bounds[1], x)
+    stays_flat = _proves(gain, tree.norm(problem.curvature(origin, dx)), bounds[1], x, _margin(x))
     # A slope lost in the rounding of its own terms is no descent.
     scale = abs(f_slope) + abs(g_slope) + tree.norm(problem.cocoercive(origin))
     return dx, stays_feasible & stays_flat & (gain > 100 * jnp.finfo(gain.dtype).eps * scale)
 
 
-def _proves(gain: Scalar, defect: Scalar, size: Scalar, iterate: Vector) -> Flag:
+def _least_violation(problem: Any, like: Vector, geometry: Geometry, is_wanted: Flag) -> Vector:
+    """The x in dom f whose Lx is nearest to dom g, by restarted FISTA; and the slope y there."""
+    C, R, precision = geometry.columns, geometry.rows, jnp.finfo(geometry.norm.dtype)
+    no_step, step = float(precision.tiny) ** 0.5, tree.safe_divide(1, geometry.norm**2)
+
+    def iterate(carry: Any) -> Any:
+        count, age, ahead, (last, _), _ = carry
+        image = problem.couple(ahead)
+        y = tree.divide(tree.subtract(image, problem.total_g.prox(image, no_step)), R)
+        descended = tree.add_scaled(ahead, -step, tree.divide(problem.couple_adjoint(y), C))
+        x = problem.resolvent(descended, no_step)
+        move, velocity = tree.subtract((x, x), (ahead, last))
+        age = jnp.where(tree.dot(move, tree.multiply(C, velocity)) < 0, 0, age)
+        moves = tree.weighted_norm(move, C) > precision.eps * tree.weighted_norm(x, C)
+        return count + 1, age + 1, tree.add_scaled(x, age / (age + 3), velocity), (x, y), moves
+
+    zeros = tree.zeros_like(like)
+    start = 0, jnp.zeros_like(step), zeros[0], zeros, is_wanted
+    return jax.lax.while_loop(lambda c: c[-1] & (c[0] < _FEASIBILITY_STEPS), iterate, start)[3]
+
+
+def _proves(gain: Scalar, defect: Scalar, size: Scalar, iterate: Vector, margin: Any) -> Flag:
     """Any solution has norm at least gain/defect; `size` is what the defect is small against."""
     eps, reach = jnp.finfo(gain.dtype).eps, tree.norm(iterate)
-    margin = _margin(eps)
     return (gain > (margin * defect + 100 * eps * size) * reach) & (margin * defect <= size)
 
 
@@ -109,8 +139,8 @@ def _holds_by_entry(
     return sizes.relative_error(sizes.magnitude(defect), padded) <= _ENTRY_DEFECT
 
 
-def _margin(eps: Any) -> float:
-    return 1e7 if eps < 1e-10 else 1e5
+def _margin(like: Vector) -> float:
+    return 1e7 if jnp.finfo(tree.real_dtype(like)).bits == 64 else 1e5
 
 
 def _may_be_infeasible(problem: AbstractProblem) -> bool:

@@ -78,3 +78,18 @@ def test_secant_steps_give_way_where_the_curvature_jumps(rng):
     solution = afba.solve(problem)
     np.testing.assert_allclose(A.T @ np.clip(A @ solution.x - b, -0.01, 0.01), 0, atol=1e-4)
     assert solution.state.state.least_share == 1
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("is_linear", [False, True])
+def test_a_negligible_entry_does_not_rule_the_scaling(is_linear, dtype):
+    def solved(entry):
+        A = [[-0.19, -0.55, 0.21, entry], [0, -0.19, -0.15, 0], [0, -0.19 + 1e-8, -0.15, 0]]
+        data = [1, 16, 16, -1.2], A, [-np.inf, 0.035, -np.inf], [-0.07, 0.035, 0.0351], -3, 3
+        P = None if is_linear else 6 * np.eye(4, dtype=dtype)
+        return afba.solve(afba.quadratic_program(P, *(np.array(a, dtype) for a in data)))
+
+    plain = solved(0)
+    for entry in 1e-16, 1e-12, 1e-8:
+        assert solved(entry).steps <= 1.5 * plain.steps
+        np.testing.assert_allclose(solved(entry).x, plain.x, atol=1e-3)

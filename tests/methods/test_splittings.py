@@ -177,3 +177,13 @@ def test_alternating_minimization():
 def test_dual_ascent():
     expected = textbook(lambda _, y: (first(y), y + 0.3 * (L1 @ first(y) - B[:N])), ZERO, ZERO)
     assert_equal(admm_iterates((0,), afba.ThreeBlockADMM(gamma=0.3)), expected)
+
+
+def test_two_block_admm_sees_that_it_has_converged_in_float32(rng):
+    for _ in range(6):
+        A, b = np.float32(rng.normal(size=(41, 36))), np.float32(rng.normal(size=41))
+        fs, zero = (fn.LeastSquares(A, b), fn.L1()), np.zeros(36, np.float32)
+        problem = afba.ThreeBlockProblem(fs, (None, -op.Identity()), zero)
+        x = np.asarray(afba.solve(problem, afba.ThreeBlockADMM(), max_steps=5000).x[1])
+        slope = A.T @ (b - A @ x)
+        assert np.abs(slope).max() < 1.02 and np.abs(slope - np.sign(x))[x != 0].max() < 0.02

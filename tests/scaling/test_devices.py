@@ -68,7 +68,29 @@ def test_sharded_data_gives_the_same_answer_without_a_gather(case):
     subprocess.run([sys.executable, __file__, case], check=True, timeout=600)
 
 
+def check_shard_map():
+    """Each device of a mesh solves its own problem, whose callable closes over its own data."""
+
+    def loss(weight, b):
+        h = fn.Smooth(lambda x: jnp.sum((weight * A @ x - b[0]) ** 2), lipschitz=5.0)
+        return afba.solve(afba.Problem(f=fn.L1(weight), h=h), x0=np.zeros(20)).x.sum()[None]
+
+    def gradient(losses):
+        return jax.jit(jax.value_and_grad(lambda *a: losses(*a) @ np.array([1.0, 3.0]), (0, 1)))
+
+    mesh, rows = jax.make_mesh((2, 2), ("i", "j"), (AxisType.Auto,) * 2), PartitionSpec("i")
+    mapped = jax.shard_map(loss, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows)
+    found = gradient(mapped)(0.1, B[:2])
+    expected = gradient(lambda w, B: jax.vmap(loss, (None, 0))(w, B[:, None])[:, 0])(0.1, B[:2])
+    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-8)
+
+
+def test_shard_map_sums_the_gradient_of_shared_data_once():
+    subprocess.run([sys.executable, __file__, "shard_map"], check=True, timeout=600)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)
-    check(sys.argv[1])
+    check_shard_map() if sys.argv[1] == "shard_map" else check(sys.argv[1])

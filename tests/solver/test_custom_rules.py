@@ -45,3 +45,11 @@ def test_a_rule_that_refuses_is_harmless_where_no_derivative_is_taken():
 
     problem = afba.Problem(f=fn.Proximable(jnp.abs, shrink), h=fn.SquaredL2(center=3.0))
     np.testing.assert_allclose(afba.solve(problem).x, 2.0, rtol=1e-5)
+
+
+def test_rules_on_a_function_of_jax_are_told_apart():
+    for slope in 1, 5:
+        floor = jax.custom_jvp(jnp.floor)
+        floor.defjvps(lambda tangent, *_, slope=slope: slope * tangent)
+        x = minimiser(lambda x, floor=floor: jnp.sum(x**2 / 2 - floor(x)))
+        np.testing.assert_allclose(x, slope, rtol=1e-5)

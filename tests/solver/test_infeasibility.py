@@ -1,6 +1,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
+import scipy.optimize
 
 import afba_jax as afba
 from afba_jax import functions as fn
@@ -42,3 +44,25 @@ def test_rounding_does_not_hide_a_gentle_slope_in_f(rng):
     h = fn.LeastSquares(op.Convolution(kernel, image.shape), image)
     problem = afba.Problem(f=fn.Linear(0.01), h=h, g=fn.L21(0.1), L=op.Gradient(image.shape))
     assert not afba.solve(problem, max_steps=10_000, throw=False).converged
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_ray_of_descent_without_a_feasible_point_is_infeasible(dtype):
+    def solved(top):
+        lower, upper = np.array([0, -np.inf], dtype), jnp.array([np.inf, top], dtype)
+        A, q = np.array([[1, 0], [1, 0]], dtype), -np.ones(2, dtype)
+        return afba.solve(afba.quadratic_program(None, q, A, lower, upper), throw=False)
+
+    batch = jax.vmap(solved)(jnp.array([-1, 1], dtype))
+    assert batch.status.name == ["primal_infeasible", "dual_infeasible"]
+    np.testing.assert_allclose(batch.certificate.y[0], [-(0.5**0.5), 0.5**0.5], atol=1e-4)
+
+
+def test_infeasible_quadratic_programs_are_proved_in_float32(rng):
+    for _ in range(20):
+        root, q, A = (np.float32(rng.normal(size=shape)) for shape in [(8, 8), 8, (12, 8)])
+        program = scipy.optimize.linprog(
+            0 * q, np.r_[A, -A], [6] * 12 + [-4] * 12, bounds=(None, None)
+        )
+        solution = afba.solve(afba.quadratic_program(root @ root.T, q, A, 4, 6), throw=False)
+        assert solution.status.name == ("converged" if program.success else "primal_infeasible")
