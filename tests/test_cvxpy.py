@@ -1,3 +1,8 @@
+# CVXPY types each value as a union with None.
+# pyright: reportArgumentType=false, reportCallIssue=false, reportOperatorIssue=false
+# pyright: reportAttributeAccessIssue=false, reportOptionalIterable=false
+# pyright: reportOptionalSubscript=false
+
 import cvxpy as cp
 import numpy as np
 import pytest
