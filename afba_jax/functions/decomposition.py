@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Inexact
 
 from afba_jax.base import tree
 from afba_jax.base.linear import directional
+from afba_jax.base.scope import scoped
 from afba_jax.functions.base import Function
 from afba_jax.operators.matrix import product
 
@@ -52,6 +53,7 @@ def _prox(arguments: Any, *, symmetric: bool) -> Matrix:
 
 
 @_prox.def_jvp
+@scoped
 def _prox_jvp(primals: Any, tangents: Any, *, symmetric: bool) -> tuple[Matrix, Matrix]:
     """Divided differences, written so that their own derivative is right too."""
     ((function, x, step, factors),), ((d_function, dx, d_step, _),) = primals, tangents
@@ -144,6 +146,7 @@ def _following(x: Matrix, factors: Factors, counted: list[Array]) -> Factors:
 
 
 @_following.defjvp
+@scoped
 def _following_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
     factors = _following(*primals)
     return factors, _turn(tangents[0], factors, primals[2])
