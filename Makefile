@@ -1,14 +1,27 @@
 PYTHON ?= python3
+NEWEST ?= python3.13
 BIN := .venv/bin
-PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q
+PYTEST_OPTIONS := pytest -n auto --maxprocesses 4 --dist worksteal -q
+PYTEST := $(BIN)/python -m $(PYTEST_OPTIONS)
 
-.PHONY: demo test notebooks lint docs bench
+.PHONY: demo test test-newest notebooks lint docs bench
 
 demo: .venv/demo.installed
 	$(BIN)/python notebooks/quickstart.py $(if $(IMAGE),"$$IMAGE")
 
 test: .venv/test.installed
-	$(PYTEST) -m "not notebook"
+	$(PYTEST) -m "not notebook" $(ONLY)
+
+# Python 3.13 brings the newest JAX. These tests cover all that reads jaxprs or defines primitives.
+CORE := tests/storage/test_files.py tests/operators/test_callables.py tests/problems/test_inputs.py \
+	$(addprefix tests/solver/test_,$(addsuffix .py,transformations custom_rules compilation fusion))
+test-newest: .venv-newest/installed
+	.venv-newest/bin/python -m $(PYTEST_OPTIONS) $(CORE)
+
+.venv-newest/installed: pyproject.toml
+	$(NEWEST) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --editable ".[test]"
+	touch $@
 
 notebooks: .venv/test.installed
 	$(PYTEST) -m notebook

@@ -1,8 +1,20 @@
 import gc
+import os
+from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
+
+# Through the environment, so that the processes which tests start get them too.
+os.environ |= {
+    "JAX_NUMPY_DTYPE_PROMOTION": "strict",
+    "JAX_NUMPY_RANK_PROMOTION": "raise",
+    "JAX_COMPILATION_CACHE_DIR": str(Path(__file__).parents[1] / ".pytest_cache" / "jax"),
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.05",
+    "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+}
+
+import jax
 
 jax.config.update("jax_enable_x64", True)
 # Compiled programs pile up, and each full collection walks them all.

@@ -13,10 +13,10 @@ from jax.extend import core
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete, is_inexact, precision_of
-from afba_jax.base.promotion import as_function, can_promote, run_promoted
+from afba_jax.base.rerun import as_function, can_rerun, rerun
 from afba_jax.base.scope import scoped
 from afba_jax.base.spaces import Space, space_of
-from afba_jax.base.varying import retyped, varying_axes
+from afba_jax.base.varying import varying_axes
 
 # A solve takes a callable's gradient, and the derivative of a solve differentiates that again.
 _DERIVATIVE_ORDER = 2
@@ -57,8 +57,11 @@ class Closure(eqx.Module):
         """
         # A fresh lambda defeats JAX's trace cache, which would miss a changed global.
         traced, output = jax.make_jaxpr(lambda *args: self(*args), return_shape=True)(*spaces)
-        if axes := varying_axes(traced.consts):
-            traced = jax.make_jaxpr(lambda *args: retyped(self(*retyped(args, axes))))(*spaces)
+        if varying_axes(traced.consts) and not can_rerun(traced.jaxpr):
+            raise TypeError(
+                "This callable closes over one device's data, and holds a loop, a branch or a "
+                "`custom_vjp`. Pass `check_vma=False` to `shard_map`."
+            )
         jaxpr, values = _hoist_literals(traced.jaxpr, [jnp.asarray(c) for c in traced.consts])
         program = _Program(jaxpr, space_of(output), tree.real_dtype(spaces) == np.float32)
         return Closure(jax.tree_util.Partial(program, values))
@@ -75,7 +78,7 @@ def has_callables(pytree: Any) -> bool:
 def is_tied_to_precision(pytree: Any) -> bool:
     """Whether a bound callable in it would round in float32 even when given float64."""
     programs = (getattr(closure.arrays, "func", None) for closure in _closures(pytree))
-    return not all(isinstance(p, _Program) and can_promote(p.jaxpr) for p in programs)
+    return not all(isinstance(p, _Program) and can_rerun(p.jaxpr) for p in programs)
 
 
 def _closures(pytree: Any) -> list[Closure]:
@@ -88,27 +91,24 @@ class _Program:
     def __init__(self, jaxpr: core.Jaxpr, output: Space, is_single: bool):
         self.jaxpr, self.output, self.is_single = jaxpr, output, is_single
         self.structure = jax.tree.structure(output)
+        self.varies = any(variable.aval.mat.varying for variable in jaxpr.invars)  # pyright: ignore
         self.key = (_operations(jaxpr, _DERIVATIVE_ORDER), self.structure)
         self.hash = hash(self.key)
 
     def __call__(self, values: list[Any], *args: Any) -> Any:
         inputs = jax.tree.leaves((values, args))
-        if self.is_single and precision_of(args).itemsize > 4 and can_promote(self.jaxpr):
-            return self.structure.unflatten(run_promoted(self.jaxpr, inputs))
+        widens = self.is_single and precision_of(args).itemsize > 4
+        if (widens or self.varies) and can_rerun(self.jaxpr):
+            return self.structure.unflatten(rerun(self.jaxpr, inputs, widens))
         typed = zip(inputs, self.jaxpr.invars, strict=True)
         run = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, []))
-        return self.structure.unflatten(run(*(_as_type(x, v.aval) for x, v in typed)))
+        return self.structure.unflatten(run(*(jnp.asarray(x, v.aval.dtype) for x, v in typed)))  # pyright: ignore
 
     def __hash__(self) -> int:
         return self.hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self.key == other.key
-
-
-def _as_type(value: Any, aval: Any) -> Any:
-    value = jnp.asarray(value, aval.dtype)
-    return retyped(value, aval.mat.varying) if aval.mat.varying else value
 
 
 def _hoist_literals(jaxpr: core.Jaxpr, constants: list[Any]) -> tuple[core.Jaxpr, list[Any]]:

@@ -23,9 +23,12 @@ class Term(eqx.Module):
         # one, unless the class statement says `init=False`.
         super().__init_subclass__(**options)
         for name, member in list(vars(cls).items()):
-            is_public = not name.startswith("_") or name in ("__init__", "__call__")
-            if is_public and inspect.isfunction(member):
+            if name.startswith("_") and name not in ("__init__", "__check_init__", "__call__"):
+                continue
+            if inspect.isfunction(member):
                 setattr(cls, name, scoped(member))
+            elif isinstance(member, property) and member.fget is not None:
+                setattr(cls, name, member.getter(scoped(member.fget)))
 
     def __hash__(self) -> int:
         try:

@@ -22,32 +22,25 @@ def varying_axes(pytree: Any) -> Axes:
     return frozenset().union(*(jax.typeof(array).mat.varying for array in arrays))
 
 
-def retyped(pytree: Any, axes: Axes = frozenset()) -> Any:
-    """The same values, said to vary along `axes`. Unlike a cast, its transpose sums nothing."""
-
-    def retype(leaf: Any) -> Any:
-        is_other = _is_array(leaf) and varying_axes(leaf) != axes
-        return _retype.bind(leaf, axes=axes) if is_other else leaf
-
-    return jax.tree.map(retype, pytree)
-
-
-def on_each_device(
-    function: Callable[[Any], Any], argument: Any, is_unit: Callable[[Any], bool]
-) -> Any:
-    """function(argument), as plain local work. The leaves of a unit already cast each other."""
+def on_each_device(function: Callable[[Any], Any], argument: Any) -> Any:
+    """function(argument), as plain local work whose results vary wherever any input does."""
     if not (axes := varying_axes(argument)):
         return function(argument)
 
-    def cast(unit: Any) -> Any:
-        missing = tuple(sorted(axes - varying_axes(unit)))
-        return jax.tree.map(
-            lambda a: jax.lax.pcast(a, missing, to="varying") if _is_array(a) else a, unit
-        )
+    def cast(leaf: Any) -> Any:
+        missing = tuple(sorted(axes - varying_axes(leaf)))
+        return jax.lax.pcast(leaf, missing, to="varying") if _is_array(leaf) else leaf
+
+    def local(argument: Any) -> Any:
+        return _retyped(function(_retyped(argument, frozenset())), axes)
 
     # Nothing without its type may be seen from outside, so reverse mode keeps no residuals.
-    local = eqx.filter_jit(eqx.filter_checkpoint(lambda a: retyped(function(retyped(a)), axes)))
-    return local(jax.tree.map(cast, argument, is_leaf=is_unit))
+    return eqx.filter_jit(eqx.filter_checkpoint(local))(jax.tree.map(cast, argument))
+
+
+def _retyped(pytree: Any, axes: Axes) -> Any:
+    """The same values, said to vary along `axes`. Unlike a cast, its transpose sums nothing."""
+    return jax.tree.map(lambda a: _retype.bind(a, axes=axes) if _is_array(a) else a, pytree)
 
 
 def _is_array(leaf: Any) -> bool:
@@ -55,6 +48,8 @@ def _is_array(leaf: Any) -> bool:
 
 
 def _type(aval: Any, *, axes: Axes) -> Any:
+    if aval.sharding.mesh.empty:  # as for a constant, or a bare shape
+        aval = aval.update(sharding=aval.sharding.update(mesh=jax.sharding.get_abstract_mesh()))
     return aval.update(manual_axis_type=aval.mat.update(varying=axes))
 
 

@@ -15,8 +15,8 @@ from afba_jax.solver.solution import Solution
 
 # By precision. A short step magnifies the error of a solve and a long one crosses kinks, so no
 # single step suits every function.
-_STEPS = {64: (1e-4, 1e-5, 1e-3, 1e-6, 1e-2), 32: (1e-2, 3e-3, 1e-3, 3e-2)}
-_RTOLS = {64: 1e-4, 32: 1e-2}
+_STEPS = {64: (1e-4, 1e-5, 1e-3, 1e-6, 1e-2), 32: (1e-2, 3e-3, 1e-3, 3e-2), 16: (0.1, 0.05, 0.2)}
+_RTOLS = {64: 1e-4, 32: 1e-2, 16: 0.1}
 
 
 @scoped
@@ -39,8 +39,8 @@ def check_gradient(
         parameters: The point p, a pytree whose floating leaves are tested.
         directions: How many v to try for each leaf.
         step: ε, relative to the size of the leaf. By default several, of which one must agree.
-        rtol: The error allowed, relative to the size of the leaf's slopes. 1e-4 by default, or
-            1e-2 if a parameter or an output is float32.
+        rtol: The error allowed, relative to the size of the leaf's slopes. 1e-4 by default, 1e-2
+            if a parameter or an output is float32, and 0.1 in half precision.
         atol: The error allowed besides, for a point where the gradient vanishes.
         seed: Of the directions.
 
@@ -70,7 +70,7 @@ def check_gradient(
 
     generator = np.random.default_rng(seed)
     values, pullback = jax.vjp(outputs, leaves)
-    bits = 32 if min(jnp.finfo(a.dtype).bits for a in leaves + values) <= 32 else 64
+    bits = max(min(jnp.finfo(a.dtype).bits for a in leaves + values), 16)
     rtol, steps = rtol or _RTOLS[bits], _STEPS[bits] if step is None else (step,)
 
     def difference(index: int, direction: np.ndarray, weights: list[Any], step: float) -> float:

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_count, precision_of, with_precision
-from afba_jax.base.closure import is_closure
 from afba_jax.base.scope import scoped
 from afba_jax.base.tree import Vector
 from afba_jax.base.varying import on_each_device
@@ -77,13 +76,13 @@ class UnrolledAFBA(eqx.Module):
         problem's data and the start exact. It must bound the norms of this problem too.
         """
         arguments = self, *_start(problem, x0, y0), geometry
-        return on_each_device(lambda arguments: _unroll(*arguments), arguments, is_closure)
+        return on_each_device(lambda arguments: _unroll(*arguments), arguments)
 
     @staticmethod
     @scoped
     def measure(problem: AbstractProblem, x0: Any = None, y0: Any = None) -> Geometry:
         """‖L‖, the smoothness constants and the primal-dual balance of `problem`."""
-        return on_each_device(lambda start: _measure(*start), _start(problem, x0, y0), is_closure)
+        return on_each_device(lambda start: _measure(*start), _start(problem, x0, y0))
 
     @scoped
     def coefficients(self, geometry: Geometry) -> tuple[PerStep, PerStep, PerStep, PerStep]:

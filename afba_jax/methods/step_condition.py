@@ -63,7 +63,7 @@ def largest_factor(converges: Callable[[Array], Array], like: Array) -> Array:
     """The largest factor in [2⁻⁴⁰, 2⁴⁰] that `converges`, by bisection; 0 if there is none."""
 
     def bisect(index: Array, exponent: Array) -> Array:
-        trial = exponent + 40 * jnp.exp2(-index.astype(like.dtype))
+        trial = exponent + 40 * jnp.exp2(-jnp.asarray(index, like.dtype))
         return jnp.where(converges(jnp.exp2(trial)), trial, exponent)
 
     exponent = jax.lax.fori_loop(0, 24, bisect, jnp.full_like(like, -40), unroll=False)

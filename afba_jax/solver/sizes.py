@@ -72,7 +72,7 @@ def measure(sums: Callable[[Vector, Vector], Vector], z: Vector, geometry: Geome
         uncancelled = tree.add(uncancelled, tree.where(is_relative, change, 0))
         return (
             uncancelled,
-            tree.add(padding, tree.where(~is_first & ~is_relative, change, 0)),
+            tree.add(padding, tree.where(is_first | is_relative, tree.zeros_like(change), change)),
             means,
         )
 

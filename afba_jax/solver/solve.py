@@ -8,7 +8,6 @@ import numpy as np
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete, precision_of, with_precision
-from afba_jax.base.closure import is_closure
 from afba_jax.base.scope import scoped
 from afba_jax.base.varying import on_each_device
 from afba_jax.problems import AbstractProblem
@@ -84,7 +83,7 @@ def solve(
         precision = precision_of(x0)
         method, limits = with_precision(method, precision), _limits(precision, *numbers)
         task = Task(problem, method, x0, y0, resume, limits, history, progress, is_warm)
-        return on_each_device(finish, task, is_closure)
+        return on_each_device(finish, task)
 
     def finish(task: Task) -> Solution:
         solution = adjoint.solve(task, throw)

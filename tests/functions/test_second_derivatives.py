@@ -36,7 +36,7 @@ def test_spectral_prox_at_ties_and_zero(f, shape, unit, rng):
     weights, directions = draw(*shape), draw(2, *shape)
 
     def loss(t, x):
-        prox = f.prox(x + jnp.tensordot(t[:2], directions, 1), 0.7 + t[2])
+        prox = f.prox(x + jnp.tensordot(t[:2].astype(directions.dtype), directions, 1), 0.7 + t[2])
         return jnp.sum(jnp.sin((prox * weights).real))
 
     along = np.array([1.0, 0.5, 0.3])

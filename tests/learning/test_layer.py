@@ -38,7 +38,7 @@ def test_any_finite_leaves_meet_the_step_condition(dtype, rng):
         theta, mu, *steps = layer.coefficients(geometry)
         load = load_bound(geometry, Steps(*steps))
         slopes = jax.grad(lambda layer: sum(layer.coefficients(geometry)))(layer)
-        finite = jnp.isfinite(jnp.array([*steps, *jax.tree.leaves(slopes)])).all()
+        finite = jnp.array([jnp.isfinite(a) for a in (*steps, *jax.tree.leaves(slopes))]).all()
         positive = (steps[0] > 0) & (steps[1] > 0) & (theta >= 0) & (mu >= 0) & (mu <= 1)
         return finite & positive & constant_step_converges(load, theta, mu, 1.0)
 

@@ -40,7 +40,7 @@ def test_lifting_a_smooth_loss_saves_steps():
     problem, optimum = logistic_fused_lasso()
     default, forward = afba.solve(problem), afba.solve(problem, afba.PD3O())
     assert default.objective == pytest.approx(optimum, rel=1e-6)
-    assert default.steps < forward.steps / 2
+    assert 2 * default.steps < forward.steps
 
 
 def test_the_guard_falls_back_to_steps_that_converge():
@@ -69,7 +69,7 @@ def test_secant_steps_beat_plain_fista():
     problem = afba.Problem(f=fn.L1(0.1), h=loss)
     default, plain = afba.solve(problem), afba.solve(problem, afba.FISTA())
     assert default.objective == pytest.approx(models.optimum(objective), rel=1e-6)
-    assert default.steps < plain.steps / 2
+    assert 2 * default.steps < plain.steps
 
 
 def test_secant_steps_give_way_where_the_curvature_jumps(rng):
@@ -91,5 +91,5 @@ def test_a_negligible_entry_does_not_rule_the_scaling(is_linear, dtype):
 
     plain = solved(0)
     for entry in 1e-16, 1e-12, 1e-8:
-        assert solved(entry).steps <= 1.5 * plain.steps
+        assert 2 * solved(entry).steps <= 3 * plain.steps
         np.testing.assert_allclose(solved(entry).x, plain.x, atol=1e-3)

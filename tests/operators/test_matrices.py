@@ -98,7 +98,7 @@ def test_norms_of_a_batch_at_extreme_scales(rng):
     scales = np.array([1e-25, 1, 1e25])[:, None, None]
     batch = scales * rng.normal(size=(3, 100, 200))
     norms = jax.jit(jax.vmap(lambda A: op.Matrix(A).norm()))(batch.astype(np.float32))
-    ratios = norms / np.linalg.norm(batch, 2, axis=(1, 2))
+    ratios = np.asarray(norms) / np.linalg.norm(batch, 2, axis=(1, 2))
     assert np.all((ratios >= 1) & (ratios <= 1.03))
 
 

@@ -93,13 +93,13 @@ def draw(space, dtype=complex):
 
 def coordinates(vector):
     """Real and imaginary parts in a row, so that maps which are only real-linear have a matrix."""
-    flat = ravel_pytree(vector)[0]
+    flat = jnp.concatenate([jnp.ravel(leaf).astype(complex) for leaf in jax.tree.leaves(vector)])
     return jnp.concatenate([flat.real, flat.imag])
 
 
 def matrix_of(apply, like):
     flat, unravel = ravel_pytree(like)
-    basis = jnp.concatenate([jnp.eye(flat.size), 1j * jnp.eye(flat.size)])
+    basis = np.concatenate([np.eye(flat.size), 1j * np.eye(flat.size)])
     return jax.vmap(lambda e: coordinates(apply(unravel(e))))(basis).T
 
 
@@ -218,7 +218,7 @@ def test_single_precision(name):
 
     gram, norm = measure(with_precision(L, np.dtype("float32")), x)
     assert_close(coordinates(gram), m["matrix"].T @ m["matrix"] @ coordinates(x), 2e-4)
-    assert np.linalg.norm(m["matrix"], 2) * (1 - 1e-7) <= norm <= m["norm"] * 1.001
+    assert np.linalg.norm(m["matrix"], 2) * (1 - 1e-7) <= float(norm) <= m["norm"] * 1.001
 
     def results(x):  # from double-precision fields, so that x alone sets the type
         return L(x), L.adjoint(L(x)), L.gram(x), L.solve_shifted_gram(x, np.float64(2))
@@ -238,7 +238,9 @@ def test_gradient_in_the_leaves(name):
     x, weights = draw(typed_like(L.domain), float), draw(L.domain)
 
     def loss(t):
-        moved = jax.tree.map(lambda leaf, d: leaf + t * d, leaves, direction)
+        moved = jax.tree.map(
+            lambda leaf, d: leaf + jnp.asarray(t, leaf.dtype) * d, leaves, direction
+        )
         image = eqx.combine(moved, rest).prepare().gram(x)
         return coordinates(image) @ coordinates(weights)
 

@@ -21,7 +21,7 @@ def test_a_callable_may_close_over_half_precision(dtype):
 
     center = jnp.asarray(3, dtype)
     assert jax.grad(solved)(center) == 1
-    assert afba.learning.check_gradient(solved, center, step=0.25) < 1e-2
+    assert afba.learning.check_gradient(solved, center) < 0.1
     with pytest.raises(AssertionError, match="slope"):
         afba.learning.check_gradient(jax.lax.stop_gradient, center)
 

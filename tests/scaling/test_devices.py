@@ -72,7 +72,10 @@ def check_shard_map():
     """Each device of a mesh solves its own problem, whose callable closes over its own data."""
 
     def loss(weight, b):
-        h = fn.Smooth(lambda x: jnp.sum((weight * A @ x - b[0]) ** 2), lipschitz=5.0)
+        h = fn.Smooth(
+            lambda x: jnp.sum((weight * A @ x - b[0]) ** 2) + jax.nn.softplus(x * b[0, 0]).sum(),
+            lipschitz=9.0,
+        )
         return afba.solve(afba.Problem(f=fn.L1(weight), h=h), x0=np.zeros(20)).x.sum()[None]
 
     def gradient(losses):

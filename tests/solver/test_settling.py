@@ -33,7 +33,9 @@ def fit_loss(b, A, c, **options):
 
 
 def errors(found, exact):
-    return np.linalg.norm(found - exact, axis=-1) / np.linalg.norm(exact, axis=-1)
+    return np.linalg.norm(np.asarray(found) - np.asarray(exact), axis=-1) / np.linalg.norm(
+        exact, axis=-1
+    )
 
 
 @pytest.mark.parametrize("columns", [100, 300], ids=["factorised", "krylov"])

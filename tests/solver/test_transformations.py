@@ -69,7 +69,7 @@ WAYS = {
     "checking_leaks": guarded(jax.checking_leaks, jax.jit(both)),
     "debug_nans": guarded(lambda: jax.debug_nans(True), both),
     "disable_jit": guarded(
-        jax.disable_jit, lambda *a: both(*a, rtol=1e-3, max_steps=32, throw=False)
+        jax.disable_jit, lambda *a: both(*a, x0=[2.0, 0.0, -3.0], y0=[1.0, 0.5, -1.0], max_steps=8)
     ),
     "transfer_guard": guarded(lambda: jax.transfer_guard("disallow"), jax.jit(both)),
     "export": exported,
@@ -166,3 +166,11 @@ print(len(list(__import__("pathlib").Path().glob("jit__lambda*"))))
         for _ in range(2)
     )
     assert b"miss" in first and b"miss" not in second and int(second[-1]) > 0
+
+
+def test_named_methods_step_without_jit():
+    for method in afba.AFBA(1.5), afba.Halpern(afba.PD3O()):
+        options = {"rtol": 0, "max_steps": 2, "throw": False}
+        with jax.disable_jit():
+            plain = afba.solve(shrinkage(B), method, **options)
+        np.testing.assert_allclose(plain.x, afba.solve(shrinkage(B), method, **options).x, 1e-4)

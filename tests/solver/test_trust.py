@@ -60,7 +60,7 @@ def test_a_quadratic_form_whose_least_value_is_zero(dtype, rng):
     B, A = rng.integers(-4, 5, (3, 8)), rng.integers(-4, 5, (2, 8))
     for h in fn.Quadratic(B.T @ B), fn.LeastSquares(B, np.zeros(3)):
         x = afba.solve(in_precision(afba.Problem(h=h, g=fn.Box(lower=1.0), L=A), dtype)).x
-        assert np.abs(B @ x).max() < 1e-3 and np.all(A @ x > 0.999)
+        assert np.abs(B @ np.asarray(x)).max() < 1e-3 and np.all(A @ np.asarray(x) > 0.999)
 
 
 def test_logistic_regression_on_raw_data_is_not_claimed_early():
@@ -89,7 +89,7 @@ def test_a_tighter_tolerance_gives_more_digits_until_there_are_none():
     problem = correlated_lasso()
     exact = afba.solve(in_precision(problem, float), rtol=1e-12).x
     found = [afba.solve(problem, rtol=rtol, throw=False) for rtol in (1e-2, 1e-4, 1e-6, 1e-10)]
-    errors = [np.linalg.norm(solution.x - exact) for solution in found]
+    errors = [np.linalg.norm(np.subtract(solution.x, exact)) for solution in found]
     assert found[0].steps < found[1].steps < found[2].steps <= found[3].steps
     assert errors[0] > errors[1] > max(errors[2:])
     assert found[1].converged and found[1].accuracy <= 1e-4
@@ -189,7 +189,7 @@ def test_a_bad_warm_start_costs_little(dtype, rng):
             warm = afba.solve(problem, x0=x0, y0=y0)
             assert warm.steps <= 2 * cold.steps
             assert warm.objective == pytest.approx(float(cold.objective), rel=1e-3)
-        assert afba.solve(problem, x0=cold.x, y0=cold.y).steps <= cold.steps / 4
+        assert 4 * afba.solve(problem, x0=cold.x, y0=cold.y).steps <= cold.steps
 
 
 def test_a_start_is_kept_for_a_fixed_number_of_steps():
