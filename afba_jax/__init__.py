@@ -1,27 +1,27 @@
 """Convex problems and monotone inclusions in JAX, by AFBA splitting."""
 
 from afba_jax import functions, learning, monotone, operators, plot
-from afba_jax.methods.admm import ThreeBlockADMM
-from afba_jax.methods.afba import AFBA
+from afba_jax.methods.accelerations.halpern import Halpern
+from afba_jax.methods.accelerations.momentum import FISTA
 from afba_jax.methods.base import Method
-from afba_jax.methods.classical import (
+from afba_jax.methods.splittings.admm import ThreeBlockADMM
+from afba_jax.methods.splittings.afba import AFBA
+from afba_jax.methods.splittings.classical import (
     ForwardBackward,
     ForwardBackwardForward,
     ProximalPoint,
     SolodovTseng,
 )
-from afba_jax.methods.douglas_rachford import DouglasRachford
-from afba_jax.methods.fista import FISTA
-from afba_jax.methods.general import GeneralAFBA
-from afba_jax.methods.halpern import Halpern
-from afba_jax.methods.named import (
+from afba_jax.methods.splittings.douglas_rachford import DouglasRachford
+from afba_jax.methods.splittings.general import GeneralAFBA
+from afba_jax.methods.splittings.named import (
     BricenoAriasCombettes,
     ChambollePock,
     DroriSabachTeboulle,
     DualCorrected,
     VuCondat,
 )
-from afba_jax.methods.pd3o import PD3O, DavisYin
+from afba_jax.methods.splittings.pd3o import PD3O, DavisYin
 from afba_jax.problems import (
     Inclusion,
     Problem,
@@ -31,6 +31,7 @@ from afba_jax.problems import (
 )
 from afba_jax.solver.adjoints import ImplicitAdjoint, UnrolledAdjoint
 from afba_jax.solver.batch import solve_batch
+from afba_jax.solver.explain import explain
 from afba_jax.solver.history import History
 from afba_jax.solver.solution import Solution, SolveError
 from afba_jax.solver.solve import solve
@@ -66,6 +67,7 @@ __all__ = [
     "ThreeOperatorInclusion",
     "UnrolledAdjoint",
     "VuCondat",
+    "explain",
     "functions",
     "learning",
     "load",

@@ -11,7 +11,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.tree import Vector
+from afba_jax.base.tree import Flag, Scale, Vector
 
 
 def stored(x: Vector) -> Vector:
@@ -22,6 +22,22 @@ def stored(x: Vector) -> Vector:
 def unshared(x: Vector) -> Vector:
     """x itself. A formula on it is computed afresh, where XLA would keep an equal one in memory."""
     return jax.lax.optimization_barrier(x)
+
+
+def chosen(flag: Flag, first: Vector, second: Vector) -> Vector:
+    """`tree.where`, with the flag worked out once rather than for each array."""
+    return tree.where(stored(flag), first, second)
+
+
+def reflected(x: Vector, x_bar: Vector) -> Vector:
+    """2x̄ − x, for an operator to read."""
+    return stored(tree.apply(lambda x, x_bar: 2 * x_bar - x, x, x_bar))
+
+
+def extrapolated(x: Vector, x_bar: Vector, theta: Scale) -> tuple[Vector, Vector]:
+    """x + θ(x̄ − x), for an operator to read; and x̄ − x in a form that can overwrite x uncopied."""
+    far = stored(tree.add_scaled(x, theta, tree.subtract(x_bar, x)))
+    return far, tree.divide(tree.subtract(far, x), theta)
 
 
 def overwritten(old: Vector, new: Vector) -> tuple[Vector, Vector]:

@@ -16,9 +16,10 @@ from afba_jax.base.tree import Scalar
 # From a random start in n dimensions, k Lanczos steps fall short by a fraction ε with probability
 # under 1.65 √n exp(−√ε (2k − 1)) (Kuczyński and Woźniakowski, 1992): here 1.5e-6 √n for any gap.
 _EXPONENT = 13.95
+LANCZOS_STEPS = 32
 
 
-def eigenvalue_bound(product: LinearMap, space: Space, steps: int = 32) -> Scalar:
+def eigenvalue_bound(product: LinearMap, space: Space, steps: int = LANCZOS_STEPS) -> Scalar:
     """An upper bound on the largest eigenvalue: 5% high from 32 steps, and 25% from 16.
 
     It carries no derivative.
@@ -27,7 +28,7 @@ def eigenvalue_bound(product: LinearMap, space: Space, steps: int = 32) -> Scala
     return eigenvalue_estimate(product, space, steps) / (1 - shortfall)
 
 
-def eigenvalue_estimate(product: LinearMap, space: Space, steps: int = 32) -> Scalar:
+def eigenvalue_estimate(product: LinearMap, space: Space, steps: int = LANCZOS_STEPS) -> Scalar:
     """The Lanczos estimate of the largest eigenvalue, which approaches it from below."""
     start = tree.noise_like(space)
     start = tree.noise_like(jax.eval_shape(product, start))  # a complex map makes it complex

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 Vector: TypeAlias = Any
 """A pytree of real or complex arrays."""
@@ -17,6 +17,7 @@ Scale: TypeAlias = Any
 
 Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
+Count: TypeAlias = Int[Array, ""]
 
 
 def broadcast(prefix: Scale, like: Vector) -> Vector:

@@ -1,20 +1,24 @@
 """Convex functions with proxes, gradients and conjugates."""
 
-from afba_jax.functions.affine import AffineSet, BoxSection, Halfspace, Hyperplane, Slab
 from afba_jax.functions.base import Function
-from afba_jax.functions.calculus import MoreauEnvelope
-from afba_jax.functions.checks import check_prox
-from afba_jax.functions.compositions import AlongAxis, Distance, SmoothComposition, TightComposition
-from afba_jax.functions.cones import (
+from afba_jax.functions.calculus.compositions import (
+    AlongAxis,
+    Distance,
+    SmoothComposition,
+    TightComposition,
+)
+from afba_jax.functions.calculus.derived import MoreauEnvelope
+from afba_jax.functions.calculus.sums import AddQuadratic, ElasticNet, SeparableSum
+from afba_jax.functions.catalogue.affine import AffineSet, BoxSection, Halfspace, Hyperplane, Slab
+from afba_jax.functions.catalogue.cones import (
     DualExponentialCone,
     ExponentialCone,
     RotatedSecondOrderCone,
     SecondOrderCone,
     SemidefiniteCone,
 )
-from afba_jax.functions.custom import Proximable, Smooth
-from afba_jax.functions.groups import L2, L21, SparseGroup, total_variation
-from afba_jax.functions.losses import (
+from afba_jax.functions.catalogue.groups import L2, L21, SparseGroup, total_variation
+from afba_jax.functions.catalogue.losses import (
     Hinge,
     LogBarrier,
     Logistic,
@@ -23,13 +27,14 @@ from afba_jax.functions.losses import (
     SoftmaxCrossEntropy,
     SquaredHinge,
 )
-from afba_jax.functions.ordered import SortedL1, TotalVariation1D
-from afba_jax.functions.penalties import L1, Huber, PositivePart, Quantile, SquaredL2
-from afba_jax.functions.quadratics import LeastSquares, Linear, Quadratic, Zero
-from afba_jax.functions.sets import Box, L2Ball, LInfBall, NonNegative, Point
-from afba_jax.functions.simplex import L1Ball, LInf, Max, Simplex
-from afba_jax.functions.spectral import NegativeLogDet, Nuclear, NuclearBall, Spectral
-from afba_jax.functions.sums import AddQuadratic, ElasticNet, SeparableSum
+from afba_jax.functions.catalogue.ordered import SortedL1, TotalVariation1D
+from afba_jax.functions.catalogue.penalties import L1, Huber, PositivePart, Quantile, SquaredL2
+from afba_jax.functions.catalogue.quadratics import LeastSquares, Linear, Quadratic, Zero
+from afba_jax.functions.catalogue.sets import Box, L2Ball, LInfBall, NonNegative, Point
+from afba_jax.functions.catalogue.simplex import L1Ball, LInf, Max, Simplex
+from afba_jax.functions.catalogue.spectral import NegativeLogDet, Nuclear, NuclearBall, Spectral
+from afba_jax.functions.checks import check_prox
+from afba_jax.functions.custom import Proximable, Smooth
 
 __all__ = [
     "L1",

@@ -10,8 +10,8 @@ from jaxtyping import Array
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_real, as_scalar, as_vector, in_precision_of, is_concrete
 from afba_jax.base.spaces import Space, require_broadcasts, require_same_shapes, space_of, widest
-from afba_jax.base.term import Term
 from afba_jax.base.tree import Flag, Scalar, Scale, Vector
+from afba_jax.functions.hints import Hints
 
 UNEVEN_STEPS = (
     "differs between entries that the prox of {} couples, as within a group, ball or cone. "
@@ -19,11 +19,12 @@ UNEVEN_STEPS = (
 )
 
 
-class Function(Term):
+class Function(Hints):
     """A closed convex function on a pytree of real or complex arrays.
 
     A subclass gives `_value`, and `_prox` or `_grad` or both. The public methods convert and
-    check their input, then call these. All else is optional structure that solvers exploit.
+    check their input, then call these. The structure that solvers exploit is optional,
+    and is in `Hints`.
 
     Example:
         >>> class Floor(fn.Function):  # the indicator of x ≥ 1
@@ -86,9 +87,7 @@ class Function(Term):
 
     def __add__(self, other: "Function") -> "Function":
         """The sum with a linear term or a `SquaredL2`, or of two smooth functions."""
-        from afba_jax.functions.sums import add
-
-        return add(self, other)
+        return _calculus().add(self, other)
 
     def _value(self, x: Vector) -> Scalar:
         raise NotImplementedError(f"{type(self).__name__} must define `_value`.")
@@ -114,8 +113,6 @@ class Function(Term):
         """∇f*(y) = argmax_x ⟨x, y⟩ − f(x), for strongly convex f."""
         raise TypeError(f"The conjugate of {type(self).__name__} has no known gradient.")
 
-    # Structure. Flags and `None` depend on types and shapes alone, never on values.
-
     @property
     def has_prox(self) -> bool:
         return self._overrides("prox", "_prox")
@@ -127,74 +124,6 @@ class Function(Term):
     @property
     def has_conjugate_grad(self) -> bool:
         return self._overrides("conjugate_grad")
-
-    @property
-    def is_separable(self) -> bool:
-        """Whether f is a sum of functions of one entry each."""
-        return False
-
-    @property
-    def takes_entrywise_steps(self) -> bool:
-        """Whether `pool` leaves more than one step."""
-        return self.is_separable or self._overrides("pool")
-
-    @property
-    def has_domain_support(self) -> bool:
-        """Whether dom f is restricted, and `domain_support` describes it."""
-        return self._overrides("domain_support")
-
-    @property
-    def may_fall_forever(self) -> bool:
-        """Whether `recession` can return a negative slope."""
-        return False
-
-    @property
-    def is_quadratic(self) -> bool:
-        """Whether the gradient is an affine map."""
-        return False
-
-    @property
-    def is_norm_like(self) -> bool:
-        """Whether f is finite, with f(tx) = t f(x) for t ≥ 0, and so singles out no size of x."""
-        return False
-
-    def smoothness(self) -> Scalar | None:
-        """A Lipschitz constant of the gradient, or `None` if none is known."""
-        return None
-
-    def strong_convexity(self) -> Scalar | None:
-        """A modulus c ≥ 0 for which f − c‖·‖²/2 is convex, or `None` if none is known."""
-        return None
-
-    def hessian_diagonal(self) -> Scale | None:
-        """The diagonal of a quadratic's Hessian, if it is cheap to find."""
-        return None
-
-    def near(self, guess: Vector) -> "Function":
-        """The same function, told that its next prox will be close to `guess`."""
-        return self
-
-    def pool(self, sizes: Vector) -> Scale:
-        """Replace each of the positive `sizes` by the largest among the entries coupled to it.
-
-        `prox` accepts any step that is constant in this way. Unless f is separable, the default
-        couples everything and returns a scalar.
-        """
-        return sizes if self.is_separable else tree.largest(sizes)
-
-    def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
-        """A direction d near the given one along which f grows linearly, and lim f(x + td)/t.
-
-        This certifies unboundedness. The default, d = 0, is right for any function.
-        """
-        return tree.zeros_like(direction), jnp.zeros((), tree.real_dtype(direction))
-
-    def domain_support(self, direction: Vector) -> tuple[Vector, Scalar]:
-        """A direction d near the given one in which dom f is bounded, and sup ⟨d, dom f⟩.
-
-        This certifies infeasibility. It is the `recession` of the conjugate, with its default.
-        """
-        return Function.recession(self, direction)
 
     # Shapes.
 
@@ -233,10 +162,6 @@ class Function(Term):
         if self.needs_real:
             require_real(x, self)
         return x
-
-    def _overrides(self, *names: str) -> bool:
-        ancestors = type(self).__mro__[: type(self).__mro__.index(Function)]
-        return any(name in vars(ancestor) for ancestor in ancestors for name in names)
 
 
 class Entrywise(Function):
@@ -321,6 +246,11 @@ def nonnegative(**parameters: Any) -> dict[str, Any]:
         f"`{name}` must not be negative. Pass 0 or more.": [v < 0 for v in jax.tree.leaves(values)]
         for name, values in parameters.items()
     }
+
+
+def inner_product(parameter: Scale, x: Vector) -> Scalar:
+    """⟨parameter, x⟩, for a parameter that broadcasts over x."""
+    return tree.dot(tree.broadcast(parameter, x), x)
 
 
 def require_real(x: Vector, owner: Function) -> None:

@@ -13,9 +13,9 @@ from afba_jax.base.closure import is_closure
 from afba_jax.base.scope import scoped
 from afba_jax.base.tree import Vector
 from afba_jax.base.varying import on_each_device
-from afba_jax.methods.afba import AFBA, AFBAState
-from afba_jax.methods.geometry import Geometry, measure
-from afba_jax.methods.step_condition import load_bound
+from afba_jax.methods.metrics import Geometry, Metric
+from afba_jax.methods.splittings.afba import AFBA, AFBAState
+from afba_jax.methods.splittings.step_condition import load_bound
 from afba_jax.problems import AbstractProblem, Steps
 from afba_jax.problems.start import start
 
@@ -134,7 +134,7 @@ def _start(problem: Any, x0: Any, y0: Any) -> tuple[AbstractProblem, Vector, Vec
 
 @eqx.filter_jit
 def _measure(problem: AbstractProblem, x: Vector, y: Vector) -> Geometry:
-    return measure(problem.prepare(), x, y)
+    return Metric().measure(problem.prepare(), x, y)
 
 
 @eqx.filter_jit
@@ -142,7 +142,7 @@ def _unroll(
     layer: UnrolledAFBA, problem: AbstractProblem, x: Vector, y: Vector, geometry: Geometry | None
 ) -> Iterate:
     problem = problem.prepare()
-    geometry = measure(problem, x, y) if geometry is None else geometry
+    geometry = Metric().measure(problem, x, y) if geometry is None else geometry
     geometry = with_precision(geometry, precision_of(x))
     assert geometry is not None
     coefficients = [jnp.broadcast_to(a, (layer.depth,)) for a in layer.coefficients(geometry)]

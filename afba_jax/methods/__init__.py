@@ -1,7 +1,8 @@
-"""The iterations, and the step sizes they run with."""
+"""Methods: a splitting in a metric, within an acceleration. `plan.py` picks the default."""
 
-from afba_jax.methods.base import Condition, Count, Method, State
-from afba_jax.methods.default import adapt
-from afba_jax.methods.geometry import Geometry
+from afba_jax.base.tree import Count
+from afba_jax.methods.base import Condition, Method, State
+from afba_jax.methods.metrics import Geometry
+from afba_jax.methods.plan import adapt
 
 __all__ = ["Condition", "Count", "Geometry", "Method", "State", "adapt"]

@@ -2,36 +2,48 @@
 
 from typing import Any
 
+import equinox as eqx
+
 from afba_jax.base.term import replace
 from afba_jax.base.tree import Vector
-from afba_jax.methods.base import Method, Wrapper
-from afba_jax.methods.geometry import Geometry
-from afba_jax.problems import Steps
+from afba_jax.methods.base import Method
+from afba_jax.methods.metrics import Geometry
+from afba_jax.problems import AbstractProblem, Steps
 
 
-class ForeignState(Wrapper):
-    measured: Geometry
+class ForeignState(eqx.Module):
+    inner: Any
+    geometry: Geometry
+
+    @property
+    def x(self) -> Vector:
+        return self.inner.x
+
+    @property
+    def y(self) -> Vector:
+        return getattr(self.inner, "y", None)
 
     @property
     def steps(self) -> Steps:
-        return self.measured.steps()
-
-    @property
-    def geometry(self) -> Geometry:
-        return self.measured
+        return self.geometry.steps()
 
 
-class Foreign(Method):
-    """`method`, with the steps that the stopping rule needs for its probe."""
+class Foreign(Method[ForeignState]):
+    """`own`, with the steps that the stopping rule needs for its probe."""
 
-    method: Any
+    own: Any
 
     @property
     def chooses_steps(self) -> bool:
         return False
 
-    def start(self, problem: Any, x: Vector, y: Vector, geometry: Geometry) -> ForeignState:
-        return ForeignState(self.method.init(problem, x, y), geometry)
+    def start(
+        self, problem: AbstractProblem, x: Vector, y: Vector, geometry: Geometry
+    ) -> ForeignState:
+        return ForeignState(self.own.init(problem, x, y), geometry)
 
-    def step(self, problem: Any, state: ForeignState) -> ForeignState:
-        return replace(state, inner=self.method.step(problem, state.inner))
+    def step(self, problem: AbstractProblem, state: ForeignState) -> ForeignState:
+        return replace(state, inner=self.own.step(problem, state.inner))
+
+    def _description(self) -> tuple[str, None]:
+        return type(self.own).__name__, None

@@ -8,12 +8,10 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.tree import Flag, Scalar, Vector
+from afba_jax.methods import tuning
 from afba_jax.methods.base import Method
-from afba_jax.methods.geometry import Geometry
+from afba_jax.methods.metrics.geometry import Geometry
 from afba_jax.problems import AbstractProblem
-
-_FAR = 10
-"""A start is far if its gap is this many times that of zero, and over 1/this of its own terms."""
 
 
 def better_start(
@@ -34,12 +32,12 @@ def better_start(
 
     def in_doubt(carry: Any) -> Flag:
         tries, _, (_, gap, terms) = carry
-        return (tries == 0) | ((tries == 1) & is_warm & ~(_FAR * gap < terms))
+        return (tries == 0) | ((tries == 1) & is_warm & ~(tuning.FAR_START * gap < terms))
 
     def try_next(carry: Any) -> Any:
         tries, _, warm = carry
         found = survey(data, tree.where(tries == 0, start, 0))
-        is_cold = (tries == 1) & jnp.isfinite(found[1]) & ~(warm[1] <= _FAR * found[1])
+        is_cold = (tries == 1) & jnp.isfinite(found[1]) & ~(warm[1] <= tuning.FAR_START * found[1])
         return tries + 1, is_cold, tree.where((tries == 0) | is_cold, found, warm)
 
     blank = tree.zeros_like(eqx.filter_eval_shape(survey, data, start))

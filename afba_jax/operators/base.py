@@ -7,22 +7,21 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_vector, in_precision_of, precision_of
 from afba_jax.base.linear import solve_definite, transposed, typed_like
 from afba_jax.base.spaces import Space, array_space, as_space, require_same_shapes
 from afba_jax.base.spectrum import eigenvalue_bound
-from afba_jax.base.term import Term
 from afba_jax.base.tree import Scalar, Vector
+from afba_jax.operators.hints import Hints
 
 
-class Operator(Term):
+class Operator(Hints):
     """A linear map x ↦ Lx between pytrees of arrays.
 
-    A subclass gives `domain` and `_apply`; the rest has working defaults. Operators combine
-    with `@`, `+`, `-` and scalar multiples, and `L.H` is the adjoint.
+    A subclass gives `domain` and `_apply`; the rest has working defaults, as have the `Hints`.
+    Operators combine with `@`, `+`, `-` and scalar multiples, and `L.H` is the adjoint.
 
     Example:
         >>> L = 2 * op.Matrix([[1.0, 2.0]]) @ op.Diagonal([1.0, -1.0])
@@ -78,18 +77,9 @@ class Operator(Term):
         start = rhs if guess is None else self._checked(guess, self.domain, "guess")
         return solve_definite(lambda v: tree.add_scaled(v, step, self.gram(v)), rhs, start)
 
-    def factorised(self) -> "Operator":
-        """This operator with the work done that repeated `solve_shifted_gram` calls share."""
-        return self
-
     @property
     def keeps_shape(self) -> bool:
         """Whether Lx is shaped like x, even before that shape is known."""
-        return False
-
-    @property
-    def has_fast_gram(self) -> bool:
-        """Whether `gram` is cheaper than a product and an adjoint product."""
         return False
 
     @property
@@ -101,40 +91,11 @@ class Operator(Term):
     def _is_wide(self) -> bool:
         return self.domain is not None and tree.size(self.codomain) < tree.size(self.domain)
 
-    def gram_spectrum(self) -> Array | None:
-        """The s with L*L = F* diag(s) F for the FFT F, if L already works through one.
-
-        It broadcasts over x, with length 1 on the axes that need no transform.
-        """
-        return None
-
-    def gram_spectrum_bound(self) -> Array | None:
-        """Such an s with L*L ⪯ F* diag(s) F, if one is known that beats the constant ‖L‖²."""
-        return self.gram_spectrum()
-
-    def diagonal(self) -> Vector | None:
-        """The main diagonal, if the entries are stored."""
-        return None
-
-    def gram_diagonal(self, like: Vector) -> Vector | None:
-        """The diagonal of L*L, if the entries are stored. `like` is shaped and typed like Lx."""
-        squares = self.entrywise(lambda entry: jnp.abs(entry) ** 2)
-        if squares is None:
-            return None
-        return squares.adjoint(jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), like))
-
     def bind(self, space: Space) -> "Operator":
         """This operator on variables in `space`: shapes checked or filled in, callables traced."""
         if self.domain is not None:
             require_same_shapes(space, self.domain, f"The input of {type(self).__name__}")
         return self
-
-    def entrywise(self, formula: Callable[[Array], Array]) -> "Operator | None":
-        """The operator with entries formula(Lᵢⱼ), or `None` if the entries are not stored.
-
-        `formula` maps 0 to 0. Preconditioning reads row and column sizes through this.
-        """
-        return None
 
     # The algebra is built on this class, so it is imported late.
 

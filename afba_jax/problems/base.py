@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_vector
-from afba_jax.base.fusion import stored
+from afba_jax.base.fusion import reflected, stored
 from afba_jax.base.spaces import Space, space_of
 from afba_jax.base.term import Term
 from afba_jax.base.tree import Scalar, Scale, Vector
@@ -41,6 +41,11 @@ class Probe(NamedTuple):
     @property
     def primal_residual(self) -> Vector:
         return jax.tree.map(lambda a, b, c: a + b + c, *self.feasibility)
+
+    def residual_in(self, steps: Steps) -> Scalar:
+        """Both residuals in the metric of `steps`, where their units do not count."""
+        residuals = tree.stop_gradient((self.dual_residual, self.primal_residual))
+        return tree.weighted_norm(residuals, tree.stop_gradient(tuple(steps)))
 
 
 class AbstractProblem(Term):
@@ -181,8 +186,7 @@ class AbstractProblem(Term):
         warm, (gamma1, gamma2) = self.near(x), steps
         primal_input = self.descend(x, self.couple_adjoint(y), gamma1, at)
         x_bar, u = resolved(warm.resolvent, primal_input, gamma1)
-        extrapolated = stored(tree.apply(lambda x_bar, x: 2 * x_bar - x, x_bar, x))
-        dual_input = self.ascend(y, self.couple(extrapolated), gamma2)
+        dual_input = self.ascend(y, self.couple(reflected(x, x_bar)), gamma2)
         y_bar, v = resolved(warm.dual_resolvent, dual_input, gamma2)
         return self.probe_at(x_bar, y_bar, u, v)
 

@@ -10,7 +10,7 @@ from afba_jax.base import tree
 from afba_jax.base.spaces import Space, same_shapes, widest
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions import Function, LeastSquares, SeparableSum
-from afba_jax.functions.sums import Tilted
+from afba_jax.functions.calculus.sums import Tilted
 from afba_jax.operators import Identity, Operator, Stack, as_operator
 from afba_jax.problems.base import AbstractProblem, Steps, bind_named
 from afba_jax.problems.start import check_shapes

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from afba_jax.base import tree
 from afba_jax.base.spaces import Space, require_same_shapes, space_of, widest
 from afba_jax.base.tree import Scalar, Scale, Vector
-from afba_jax.functions.definiteness import require_monotone
+from afba_jax.functions.numerics.definiteness import require_monotone
 from afba_jax.monotone import Cocoercive, Monotone, as_cocoercive, as_monotone
 from afba_jax.operators import Identity, Operator, as_operator
 from afba_jax.problems.base import AbstractProblem, Steps, bind_named

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_inexact
 from afba_jax.base.closure import is_closure
-from afba_jax.base.fusion import stored
+from afba_jax.base.fusion import chosen, stored
 from afba_jax.base.tree import Flag, Vector
 from afba_jax.methods import Condition, Count, Method
 from afba_jax.methods.warm_start import better_start
@@ -173,7 +173,7 @@ def advance(
 
         # A review off the schedule would make a continued run differ from an unbroken one.
         reviewed = method.review(problem, state, probe, clock + count)
-        state = tree.where(stored(count == scheduled), reviewed, state)
+        state = chosen(count == scheduled, reviewed, state)
         # After an overflow, the last finite answer is the one worth keeping.
         is_kept = stored((finite & verdict.is_kept) | (~finite & ~tested))
         x, y, kept_residuals, record = tree.where(

@@ -11,6 +11,7 @@ from afba_jax.base.arrays import is_concrete, precision_of, runs_now, with_preci
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Vector
 from afba_jax.methods import Condition, Method, adapt
+from afba_jax.methods.base import name_of
 from afba_jax.problems import AbstractProblem
 from afba_jax.solver import driver, progress
 from afba_jax.solver.compilation import compiled, plain_steps
@@ -96,7 +97,7 @@ def first_run(problem: AbstractProblem, method: Any, x0: Vector, y0: Vector) -> 
     """The run before any step, and the name of its method."""
     method = with_precision(method, precision_of(x0))
     _, method, run, _ = _begin(problem, method, x0, y0, None, None, history=False, writer=None)
-    return run, method.name
+    return run, name_of(method)
 
 
 def _begin(
@@ -115,7 +116,7 @@ def _begin(
     may_discard = None if tolerance is None else tolerance.is_set
     run, conditions = driver.begin(prepared, method, x0, y0, history, may_discard)
     if stored is not None:
-        run = driver.continued(run, stored, writer == method.name)
+        run = driver.continued(run, stored, writer == name_of(method))
     return prepared, method, run, conditions
 
 
@@ -136,7 +137,7 @@ def _advance(
         certificate=run.certificate,
         history=run.history,
         state=run,
-        label=Label(method.name),
+        label=Label(name_of(method)),
     )
 
 

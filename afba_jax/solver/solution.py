@@ -77,6 +77,7 @@ class Solution(eqx.Module):
         tally = ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
         rows = {
             "status": tally if self.steps.ndim else self.status.name,
+            "method": self.method,
             "steps": _span(self.steps, "d"),
             "objective": _span(self.objective, ".8g"),
             "primal residual": _span(self.primal_residual, ".2e"),

@@ -50,6 +50,7 @@ def solve(
     Args:
         problem: A `Problem`, `Inclusion`, `ThreeOperatorInclusion` or `ThreeBlockProblem`.
         method: The iteration. By default an accelerated one, chosen from the problem's structure.
+            `explain` says which.
         x0, y0: The start, zero by default. `x0` is needed if no term fixes the shape of x.
             The default method drops a start that is far worse than zero.
         rtol: 1e-6 in float64 and 1e-4 in float32 by default.
@@ -102,13 +103,17 @@ def _limits(precision: np.dtype, rtol: Any, atol: Any, max_steps: Any) -> Limits
     return Limits(tolerance, max_steps, max_steps)
 
 
-def _check_arguments(method: Any, x0: Any, adjoint: Any) -> None:
+def check_method(method: Any) -> None:
     is_method = hasattr(method, "init") and hasattr(method, "step") and not isinstance(method, type)
     if method is not None and not is_method:
         raise TypeError(
             f"`method` must be an instance such as `afba.AFBA()`, but got {method!r:.60}. "
             "Pass a start by keyword, as `x0=...`."
         )
+
+
+def _check_arguments(method: Any, x0: Any, adjoint: Any) -> None:
+    check_method(method)
     if isinstance(x0, Solution):
         raise TypeError(
             "`x0` is a Solution. Warm start with `x0=solution.x, y0=solution.y`, "

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from afba_jax.base import tree
+from afba_jax.base.clock import at_doubling
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.methods import Count, Geometry, Method
+from afba_jax.methods.base import Iterate
 from afba_jax.problems import AbstractProblem, Probe, Steps
 from afba_jax.solver import accuracy
 from afba_jax.solver.accuracy import MOST_ROUNDING, USUAL_ROUNDING, Errors
@@ -82,7 +84,7 @@ def residuals(probe: Probe) -> Pair:
 def judge(
     problem: AbstractProblem,
     method: Method,
-    state: Any,
+    state: Iterate,
     probe: Probe,
     tolerance: Tolerance | None,
     best: Record,
@@ -106,7 +108,7 @@ def judge(
 
     # These bounds can only put the full test off, never pass it. Twice in each doubling of the
     # step number they are wide enough to find a solve that is stuck.
-    on_watch = (clock >= _LEAST_PATIENCE) & (4 * (clock & -clock) > clock)
+    on_watch = (clock >= _LEAST_PATIENCE) & at_doubling(clock, 2)
     rounding = jnp.where(on_watch, MOST_ROUNDING, USUAL_ROUNDING) * jnp.finfo(rtol.dtype).eps
     noise = CANCELLATION * rtol * bounds + rounding * (bounds + terms)
     may_pass = jnp.all(residuals(probe) <= atol + rtol * terms + noise)

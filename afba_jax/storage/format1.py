@@ -14,6 +14,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from afba_jax.methods import tuning
+from afba_jax.methods.splittings.matrix_step import MatrixState
 from afba_jax.problems import AbstractProblem
 from afba_jax.solver.history import History
 from afba_jax.solver.infeasibility import Certificate
@@ -90,7 +92,16 @@ def _parts(rest: list[np.ndarray], z: list[np.ndarray], figures: Arrays) -> tupl
 
 
 def _named_state(leaves: list[np.ndarray], like: Any) -> Arrays:
-    """The stored state under the names that `like` has, or nothing if their numbers differ."""
+    """The stored state under the names that `like` has, or nothing if their numbers differ.
+
+    A state whose leaves change their order or meaning needs its migration here.
+    """
+    if isinstance(like, MatrixState) and len(leaves) == len(jax.tree.leaves(like)) - 1:
+        # An α of 1 stood for the first step.
+        place = len(leaves) - len(jax.tree.leaves((like.alpha, like.anchor, like.age)))
+        is_first = np.asarray(leaves[place] == 1)
+        leaves = [*leaves, is_first]
+        leaves[place] = np.where(is_first, tuning.EARLY_RELAXATION, leaves[place])
     stored = jax.tree.leaves_with_path(like)
     stored = [(p, a) for p, a in stored if hasattr(a, "shape") or eqx.is_array_like(a)]
     if len(stored) != len(leaves):

@@ -9,8 +9,8 @@ import pytest
 import afba_jax as afba
 from afba_jax import functions as fn
 from afba_jax.learning import UnrolledAFBA, check_gradient
-from afba_jax.methods.geometry import Geometry
-from afba_jax.methods.step_condition import Load, constant_step_converges, load_bound
+from afba_jax.methods.metrics.geometry import Geometry
+from afba_jax.methods.splittings.step_condition import Load, constant_step_converges, load_bound
 from afba_jax.problems import Steps
 
 L = np.array([[1.0, -1.0, 0.0], [0.0, 1.0, -1.0]])

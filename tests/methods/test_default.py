@@ -9,8 +9,8 @@ import afba_jax as afba
 from afba_jax import functions as fn
 from afba_jax import operators as op
 from afba_jax.base.term import replace
-from afba_jax.methods import lifted
-from afba_jax.methods.preconditioning import dominating_metrics
+from afba_jax.methods import tuning
+from afba_jax.methods.metrics.diagonal import dominating_metrics
 from tests import models
 
 
@@ -47,7 +47,7 @@ def test_the_guard_falls_back_to_steps_that_converge():
     problem, optimum = logistic_fused_lasso()
     early = afba.solve(problem, max_steps=0, throw=False)
     halpern = early.state.state
-    exhausted = halpern.inner.replace(setbacks=jnp.int32(lifted._SETBACKS))
+    exhausted = halpern.inner.replace(setbacks=jnp.int32(tuning.SETBACKS))
     state = early.state._replace(state=replace(halpern, inner=exhausted))
     solution = afba.solve(problem, resume=replace(early, state=state))
     assert solution.objective == pytest.approx(optimum, rel=1e-6)

@@ -10,7 +10,6 @@ import scipy.linalg
 import afba_jax as afba
 from afba_jax import functions as fn
 from afba_jax import operators as op
-from afba_jax.methods.fourier import FourierState
 
 normal = np.random.default_rng(0).normal
 SHAPE = (6, 7)
@@ -38,7 +37,7 @@ def variation(x):
 
 def solved(problem, objective, constraints=()):
     solution = afba.solve(problem)
-    assert isinstance(solution.state.state, FourierState)
+    assert solution.method == "MatrixStep, Fourier metric"
     optimum = cp.Problem(cp.Minimize(objective), list(constraints)).solve(cp.CLARABEL)
     assert solution.objective == pytest.approx(optimum, rel=1e-5)
     return solution

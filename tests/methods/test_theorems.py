@@ -10,7 +10,7 @@ import scipy.linalg
 
 import afba_jax as afba
 from afba_jax import functions as fn
-from afba_jax.methods.step_condition import Load, constant_step_converges
+from afba_jax.methods.splittings.step_condition import Load, constant_step_converges
 from tests import models
 from tests.methods import support as s
 from tests.methods.support import X0, Y0, A, B, M, N

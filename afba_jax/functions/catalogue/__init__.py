@@ -1,0 +1,1 @@
+"""Ready penalties, losses and sets."""

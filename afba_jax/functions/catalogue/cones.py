@@ -1,0 +1,210 @@
+"""Convex cones. Each lies along the last axis of x, and leading axes hold several of them."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from afba_jax.base import tree
+from afba_jax.base.spaces import Space, describe
+from afba_jax.base.tree import Scalar, Scale
+from afba_jax.functions.base import Indicator, indicator, require_real, slack
+from afba_jax.functions.catalogue.spectral import project_semidefinite
+from afba_jax.functions.numerics.scalar import increasing_root, safe_log, square
+
+
+class Cone(Indicator):
+    """The indicator of a product of closed convex cones. Its conjugate is that of the polar."""
+
+    axes: ClassVar[tuple[int, ...]] = (-1,)
+    layout: ClassVar[str]
+
+    def _fits(self, shape: tuple[int, ...]) -> bool:
+        raise NotImplementedError
+
+    def _project_polar(self, y: Array) -> Array:
+        """For a cone that is its own dual. Unlike y − P(y), this lands inside despite rounding."""
+        return -self._project(-y)
+
+    def _require_fit(self, space: Space) -> None:
+        if len(getattr(space, "shape", ())) < len(self.axes) or not self._fits(space.shape):
+            raise ValueError(
+                f"The variable of {type(self).__name__} must be one array of shape {self.layout}, "
+                f"but has shape {describe(space)}. Reshape it."
+            )
+
+    def _peak(self, x: Array) -> Array:
+        return jnp.max(jnp.abs(x), self.axes, keepdims=True)
+
+    def _is_fixed(self, project: Any, x: Array) -> Scalar:
+        x = jax.lax.stop_gradient(x)
+        return indicator(self._peak(project(x) - x) <= slack(x) * self._peak(x), x)
+
+    def _value(self, x: Array) -> Scalar:
+        return self._is_fixed(self._project, x)
+
+    def conjugate_value(self, y: Array) -> Scalar:
+        return self._is_fixed(self._project_polar, y)
+
+    def conjugate_prox(self, y: Array, step: Scale) -> Array:
+        return self._project_polar(y)
+
+    def pool(self, sizes: Array) -> Scale:
+        return jnp.broadcast_to(self._peak(sizes), sizes.shape)
+
+    def recession(self, direction: Array) -> tuple[Array, Scalar]:
+        return self._project(direction), jnp.zeros((), tree.real_dtype(direction))
+
+    def domain_support(self, direction: Array) -> tuple[Array, Scalar]:
+        return self._project_polar(direction), jnp.zeros((), tree.real_dtype(direction))
+
+
+class SecondOrderCone(Cone):
+    """The indicator of ‖z‖₂ ≤ t, for x = (t, z). On real data it is its own dual.
+
+    Example:
+        >>> fn.SecondOrderCone().prox([0.0, 2.0]).tolist()
+        [1.0, 1.0]
+    """
+
+    layout = "(..., n) with n ≥ 1"
+
+    def _fits(self, shape: tuple[int, ...]) -> bool:
+        return shape[-1] >= 1
+
+    def _project(self, x: Array) -> Array:
+        return _onto_second_order(x)
+
+    def _project_polar(self, y: Array) -> Array:
+        polar = super()._project_polar(y)
+        # t is real in the cone, so its imaginary part is free in the polar.
+        return polar.at[..., 0].add(1j * y[..., 0].imag) if jnp.iscomplexobj(y) else polar
+
+
+class RotatedSecondOrderCone(Cone):
+    """The indicator of ‖z‖₂² ≤ 2uv with u, v ≥ 0, for x = (u, v, z). It is its own dual.
+
+    Example:
+        >>> fn.RotatedSecondOrderCone()([1.0, 2.0, 2.0]).item()
+        0.0
+    """
+
+    layout = "(..., n) with n ≥ 2"
+
+    def _fits(self, shape: tuple[int, ...]) -> bool:
+        return shape[-1] >= 2
+
+    def _project(self, x: Array) -> Array:
+        def reflect(x: Array) -> Array:
+            u, v = x[..., :1] / math.sqrt(2), x[..., 1:2] / math.sqrt(2)
+            return jnp.concatenate([u + v, u - v, x[..., 2:]], -1)
+
+        require_real(x, self)
+        return reflect(_onto_second_order(reflect(x)))
+
+
+class SemidefiniteCone(Cone):
+    """The indicator of X = X* ⪰ 0, on the last two axes. Among such matrices it is its own dual.
+
+    Example:
+        >>> fn.SemidefiniteCone().prox([[0.0, 2.0], [2.0, 0.0]]).round(6).tolist()
+        [[1.0, 1.0], [1.0, 1.0]]
+    """
+
+    axes = (-2, -1)
+    layout = "(..., n, n)"
+
+    def _fits(self, shape: tuple[int, ...]) -> bool:
+        return shape[-1] == shape[-2]
+
+    def _project(self, x: Array) -> Array:
+        return project_semidefinite(x)
+
+    def _project_polar(self, y: Array) -> Array:
+        return (y - jnp.conj(y.mT)) / 2 - project_semidefinite(-y)
+
+
+class ExponentialCone(Cone):
+    """The indicator of the closure of s · exp(r/s) ≤ t with s > 0, for x = (r, s, t).
+
+    Example:
+        >>> fn.ExponentialCone().prox([-1.0, -2.0, 3.0]).tolist()
+        [-1.0, 0.0, 3.0]
+    """
+
+    layout = "(..., 3)"
+
+    def _fits(self, shape: tuple[int, ...]) -> bool:
+        return shape[-1] == 3
+
+    def _project(self, x: Array) -> Array:
+        require_real(x, self)
+        return _split_exponential(x)[0]
+
+    def _project_polar(self, y: Array) -> Array:
+        require_real(y, self)
+        return _split_exponential(y)[1]
+
+
+class DualExponentialCone(ExponentialCone):
+    """The indicator of the closure of −u · exp(v/u − 1) ≤ w with u < 0, for x = (u, v, w).
+
+    Example:
+        >>> fn.DualExponentialCone()([-1.0, -1.0, 1.0]).item()
+        0.0
+    """
+
+    def _project(self, x: Array) -> Array:
+        return -super()._project_polar(-x)
+
+    def _project_polar(self, y: Array) -> Array:
+        return -super()._project(-y)
+
+
+def _onto_second_order(x: Array) -> Array:
+    t, z = x[..., :1].real, x[..., 1:]
+    norm = tree.safe_sqrt(jnp.sum(square(z), -1, keepdims=True))
+    height = (t + norm) / 2
+    surface = jnp.concatenate([height, tree.safe_divide(height, norm) * z], -1)
+    return jnp.where(norm <= -t, 0, jnp.where(norm <= t, jnp.concatenate([t, z], -1), surface))
+
+
+def _split_exponential(x: Array) -> tuple[Array, Array]:
+    """The projections of x onto the exponential cone and onto its polar.
+
+    Off both, x = a · (ρ, 1, exp ρ) + b · (1, 1 − ρ, −exp −ρ) with a, b > 0. The first two entries
+    give a and b, and the third is then an increasing function of ρ.
+    """
+    peak = jax.lax.stop_gradient(jnp.max(jnp.abs(x), -1, keepdims=True))
+    r, s, t = jnp.split(tree.safe_divide(x, peak), 3, -1)
+    inside = (s > 0) & (t > 0) & (r <= s * (safe_log(t) - safe_log(s)))
+    opposite = (r > 0) & (t < 0) & (s <= r * (1 + safe_log(-t) - safe_log(r)))
+    # Beyond this |ρ| the surface is within rounding of a coordinate plane.
+    far = 4 - math.log(jnp.finfo(r.dtype).eps)
+    flat = ((r <= 0) & (s * far <= -r)) | ((s <= 0) & (r * (far - 1) <= -s))
+    r, s, t = (jnp.where(inside | opposite | flat, 1, entry) for entry in (r, s, t))
+
+    def excess(rho: Array) -> Array:
+        a, b = (rho - 1) * r + s, r - rho * s
+        return (a * jnp.exp(rho) - b * jnp.exp(-rho)) / (rho * rho - rho + 1) - t
+
+    lower = jnp.where(r > 0, 1 - tree.safe_divide(s, r), -far)
+    upper = jnp.where(s > 0, tree.safe_divide(r, s), far)
+    rho = increasing_root(excess, *(jnp.clip(end, -far - 1, far + 1) for end in (lower, upper)))
+
+    def onto_ray(*entries: Array) -> Array:
+        ray = jnp.concatenate(entries, -1)
+        length = jnp.sum(ray * x, -1, keepdims=True) / jnp.sum(ray * ray, -1, keepdims=True)
+        return jnp.where(length < 0, 0, length) * ray
+
+    # Scaled so that no exponential exceeds 1, the rays keep their derivatives from cancelling.
+    up, down = jnp.exp(jnp.where(rho > 0, 0, rho)), jnp.exp(jnp.where(rho > 0, -rho, 0))
+    kept = jnp.where(jnp.array([True, False, False]), x < 0, x > 0)
+    near = jnp.where(flat, jnp.where(kept, x, 0), onto_ray(rho * down, down, up))
+    polar = jnp.where(flat, jnp.where(kept, 0, x), onto_ray(up, (1 - rho) * up, -down))
+    return (
+        jnp.where(inside, x, jnp.where(opposite, 0, near)),
+        jnp.where(inside, 0, jnp.where(opposite, x, polar)),
+    )

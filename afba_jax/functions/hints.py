@@ -1,0 +1,98 @@
+"""What a function may tell the solver about its structure."""
+
+from typing import Self
+
+import jax.numpy as jnp
+
+from afba_jax.base import tree
+from afba_jax.base.term import Term
+from afba_jax.base.tree import Scalar, Scale, Vector
+
+
+class Hints(Term):
+    """The optional part of `Function`. Each default is right for any function.
+
+    Flags and `None` depend on types and shapes alone, never on values.
+    """
+
+    # For step sizes.
+
+    def smoothness(self) -> Scalar | None:
+        """A Lipschitz constant of the gradient, or `None` if none is known."""
+        return None
+
+    def strong_convexity(self) -> Scalar | None:
+        """A modulus c ≥ 0 for which f − c‖·‖²/2 is convex, or `None` if none is known."""
+        return None
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the gradient is an affine map."""
+        return False
+
+    @property
+    def is_norm_like(self) -> bool:
+        """Whether f is finite, with f(tx) = t f(x) for t ≥ 0, and so singles out no size of x."""
+        return False
+
+    # For diagonal metrics.
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether f is a sum of functions of one entry each."""
+        return False
+
+    @property
+    def takes_entrywise_steps(self) -> bool:
+        """Whether `pool` leaves more than one step."""
+        return self.is_separable or self._overrides("pool")
+
+    def pool(self, sizes: Vector) -> Scale:
+        """Replace each of the positive `sizes` by the largest among the entries coupled to it.
+
+        `prox` accepts any step that is constant in this way. Unless f is separable, the default
+        couples everything and returns a scalar.
+        """
+        return sizes if self.is_separable else tree.largest(sizes)
+
+    def hessian_diagonal(self) -> Scale | None:
+        """The diagonal of a quadratic's Hessian, if it is cheap to find."""
+        return None
+
+    # For a prox that iterates.
+
+    def near(self, guess: Vector) -> Self:
+        """The same function, told that its next prox will be close to `guess`."""
+        return self
+
+    # For certificates of infeasibility and unboundedness.
+
+    @property
+    def may_fall_forever(self) -> bool:
+        """Whether `recession` can return a negative slope."""
+        return False
+
+    def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
+        """A direction d near the given one along which f grows linearly, and lim f(x + td)/t.
+
+        This certifies unboundedness. The default, d = 0, is right for any function.
+        """
+        return tree.zeros_like(direction), jnp.zeros((), tree.real_dtype(direction))
+
+    @property
+    def has_domain_support(self) -> bool:
+        """Whether dom f is restricted, and `domain_support` describes it."""
+        return self._overrides("domain_support")
+
+    def domain_support(self, direction: Vector) -> tuple[Vector, Scalar]:
+        """A direction d near the given one in which dom f is bounded, and sup ⟨d, dom f⟩.
+
+        This certifies infeasibility. It is the `recession` of the conjugate, with its default.
+        """
+        return Hints.recession(self, direction)
+
+    def _overrides(self, *names: str) -> bool:
+        """Whether a class below `Function` defines any of these."""
+        classes = type(self).__mro__
+        below = classes[: classes.index(Hints) - 1]
+        return any(name in vars(own) for own in below for name in names)

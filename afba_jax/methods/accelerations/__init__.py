@@ -1,0 +1,1 @@
+"""Methods that wrap a step to make it converge sooner."""

@@ -1,0 +1,206 @@
+"""The primal-dual balance ω ≈ ‖y − y*‖ / ‖x − x*‖, which sets γ₂/γ₁ = ω²."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from afba_jax.base import tree
+from afba_jax.base.fusion import stored, unshared
+from afba_jax.base.tree import Flag, Scalar, Scale, Vector
+from afba_jax.functions import Function
+from afba_jax.functions.base import Indicator
+from afba_jax.functions.calculus.sums import Tilted
+from afba_jax.methods import tuning
+from afba_jax.methods.metrics.geometry import Geometry
+from afba_jax.problems import AbstractProblem, Probe, Problem
+
+# Stand-ins for infinity whose squares, summed over many entries, still fit in float32.
+_FAR = 1e12
+_LONG_STEP = 1e24
+
+
+def initial_balance(
+    problem: AbstractProblem,
+    x: Vector,
+    y: Vector,
+    norm: Any,
+    smoothness: Scalar,
+    columns: Scale,
+    rows: Scale,
+    curvatures: Scale,
+) -> Scalar:
+    """A first ω that follows any change in the units of x or of the objective.
+
+    The size of x is read from where the terms have their minima and bounds. The size of y is
+    the slope of the objective over that distance. A warm start gives both directly.
+    """
+    norm = jnp.where(norm > 0, norm, 1)
+    x_size, y_size = tree.weighted_norm(x, columns), tree.weighted_norm(y, rows)
+    warm = tree.safe_divide(y_size, x_size)
+    if not isinstance(problem, Problem):
+        return _first_positive(warm, 1.0)
+
+    f, g = problem.f, problem.total_g
+    x_noise, y_noise = stored((tree.noise_like(x), tree.noise_like(y)))
+    inverse_rows = tree.reciprocal(rows)
+    origin = tree.zeros_like(x)
+    gradient = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), problem.forward(origin))
+    newton = tree.apply(lambda a, d: tree.safe_divide(a, smoothness * d), gradient, curvatures)
+    # A linear cost has its minimum over a set at the bounds, however slack they are.
+    is_program = isinstance(f, Tilted) and isinstance(f.function, Indicator)
+    f_minimum, f_bounds = _landmarks(f.function if is_program else f, x_noise, columns)  # pyright: ignore
+    _, g_bounds = _landmarks(g, y_noise, inverse_rows)
+    # Bounds on x are often slack, so they count only if nothing else does.
+    reach = jnp.stack([x_size, f_minimum, g_bounds / norm, tree.weighted_norm(newton, columns)])
+    x_size = _first_positive(jnp.max(reach), f_bounds, 1.0)
+
+    h_slope = tree.weighted_norm(gradient, tree.reciprocal(columns)) / norm
+    f_slope = _slope(f, x_noise, columns, x_size) / norm
+    g_slope = _slope(g, y_noise, inverse_rows, norm * x_size)
+    # A finite g bounds y by its own slope; a constraint must balance the other terms.
+    y_size = _first_positive(g_slope, jnp.maximum(h_slope, f_slope))
+    return _first_positive(warm, y_size / x_size, smoothness / norm, 1.0)
+
+
+def rebalance(balance: Scalar, x_distance: Scalar, y_distance: Scalar) -> Scalar:
+    """Move log ω most of the way to the log of the ratio of how far y and x have moved."""
+    moved = (x_distance > 0) & (y_distance > 0)
+    target = tree.safe_divide(y_distance, x_distance) / balance
+    target = jnp.clip(target, 1 / tuning.BALANCE_REACH, tuning.BALANCE_REACH)
+    return jnp.where(moved, balance * target**tuning.BALANCE_GAIN, balance)
+
+
+def rebalanced(
+    problem: AbstractProblem, geometry: Geometry, probe: Probe, anchor: Vector
+) -> Geometry:
+    """`geometry`, with the balance that the move from `anchor` to the probe suggests."""
+    problem, probe, anchor = tree.stop_gradient((problem, probe, anchor))
+    dx, dy = tree.subtract((probe.x, probe.y), anchor)
+    x_distance = distance_moved(dx, probe.x, geometry.columns)
+    y_distance = distance_moved(dy, probe.y, geometry.rows)
+    old = geometry.balance
+    balance = rebalance(old, x_distance, y_distance)
+    # While y rests, the coupling only shortens the step on x: give way until h limits that step.
+    curved = geometry.smoothness * tree.weighted_norm(dx, geometry.curvatures) ** 2
+    held_back = balance * geometry.norm * x_distance**2 > tuning.HELD_BACK * curved
+    balance = jnp.where((y_distance == 0) & held_back, old / tuning.BALANCE_STRIDE, balance)
+    balance = jnp.where((x_distance == 0) & (y_distance > 0), old * tuning.BALANCE_STRIDE, balance)
+    # A move is as long as its step allows, so lengthening the step for it feeds back. That is
+    # wanted while the way is free, and blows up once the move only builds the other's residual.
+    anchor = unshared(anchor)
+    dx, dy = tree.subtract((probe.x, probe.y), anchor)
+    pressure = tree.dot(dy, problem.couple(dx))
+    dx, dy = tree.subtract((probe.x, probe.y), unshared(anchor))
+    x_overshoots = _builds(pressure, -tree.dot(dy, probe.primal_residual))
+    y_overshoots = _builds(-pressure, -tree.dot(dx, probe.dual_residual))
+    balance = jnp.where(jnp.where(balance < old, x_overshoots, y_overshoots), old, balance)
+    return geometry._replace(balance=stored(_above_rounding(balance, geometry, probe)))
+
+
+def _builds(change: Scalar, residual: Scalar) -> Flag:
+    """Whether a change of this size has gone into the residual, and was not absorbed by a prox."""
+    return (change > tuning.BUILDING[0] * residual) & (change < tuning.BUILDING[1] * residual)
+
+
+def distance_moved(move: Vector, point: Vector, metric: Scale = 1.0) -> Scalar:
+    """0 for a move at the level of rounding, which says nothing and would send ω to an extreme."""
+    distance = tree.weighted_norm(move, metric)
+    rounding = (
+        tuning.ROUNDING_MOVE * jnp.finfo(distance.dtype).eps * tree.weighted_norm(point, metric)
+    )
+    return jnp.where(distance > rounding, distance, 0)
+
+
+def _above_rounding(balance: Scalar, geometry: Geometry, probe: Probe) -> Scalar:
+    """`balance`, held back where it would make a step so short that rounding hides the residual.
+
+    A step γ on x leaves noise of about eps · ‖x‖/γ in the dual residual, and likewise for y.
+    """
+    if probe.y is None:
+        return balance
+    eps, old = jnp.finfo(balance.dtype).eps, geometry.balance
+
+    x_reach = geometry.norm * tree.weighted_norm(probe.x, geometry.columns)
+    y_reach = geometry.norm * tree.weighted_norm(probe.y, geometry.rows)
+
+    def relative(metric: Scale, terms: Any, residual: Vector, own: Scalar, other: Scalar) -> Any:
+        """The residual beyond the rounding of L or L*, and the noise at ω = 1, over the terms."""
+        size, image, residual = (
+            tree.weighted_norm(v, tree.reciprocal(metric)) for v in (terms[0], terms[2], residual)
+        )
+        figures = jnp.stack([jnp.maximum(residual - eps * other, 0), eps * own])
+        return tree.safe_divide(figures, size + image + tuning.UNCANCELLED_SHARE * other)
+
+    dual, x_noise = relative(
+        geometry.columns, probe.stationarity, probe.dual_residual, x_reach, y_reach
+    )
+    primal, y_noise = relative(
+        geometry.rows, probe.feasibility, probe.primal_residual, y_reach, x_reach
+    )
+    level = jnp.maximum(
+        jnp.sqrt(primal) * jnp.sqrt(dual), jnp.maximum(primal, dual) / tuning.BALANCE_STRIDE**2
+    )
+    most = jnp.maximum(tree.safe_divide(level, x_noise, jnp.inf), old / tuning.BALANCE_STRIDE)
+    least = jnp.minimum(tree.safe_divide(y_noise, level), old * tuning.BALANCE_STRIDE)
+    held = jnp.where(least > most, jnp.sqrt(least) * jnp.sqrt(most), jnp.clip(balance, least, most))
+    return jnp.where(level > 0, held, old)
+
+
+def _landmarks(function: Function | None, noise: Vector, metric: Scale) -> tuple[Any, Any]:
+    """The sizes of the minimiser nearest the origin, and of the finite bounds around it."""
+    if function is None or function.is_norm_like:
+        return 0.0, 0.0
+    if function.is_quadratic and not function.is_separable:
+        # An ill-posed fit has its minimiser absurdly far out. Take the best along the gradient.
+        gradient, hessian = jax.linearize(function.grad, tree.zeros_like(noise))
+        unit = tree.multiply(tree.safe_divide(1, tree.norm(gradient)), gradient)
+        curvature = tree.dot(unit, hessian(unit))
+        reach = tree.safe_divide(tree.weighted_norm(gradient, metric), curvature)
+        return reach, reach
+
+    signs = jax.tree.map(lambda a: jnp.sign(a.real).astype(a.dtype), noise)
+
+    def size(distance: Scale) -> Scalar:
+        # A landmark stays put when the stand-ins for infinity change. What a barrier pushes out,
+        # or a quadratic leaves of the start, does not.
+        point, again = (
+            function.prox(tree.multiply(distance / nearer, signs), _LONG_STEP / nearer**4)
+            for nearer in (1, 2)
+        )
+        held = jax.tree.map(
+            lambda a, b: jnp.where((abs(a - b) < abs(a) / 4) & (abs(a) < _FAR * 1e-3), a, 0),
+            point,
+            again,
+        )
+        return tree.weighted_norm(held, metric)
+
+    if function.is_quadratic:  # it has no bounds
+        minimum = size(0.0)
+        return minimum, minimum
+    minimum, bounds = jax.lax.map(size, jnp.array([0, _FAR], tree.real_dtype(noise)))
+    return minimum, jnp.maximum(minimum, bounds)
+
+
+def _slope(function: Function | None, noise: Vector, metric: Scale, distance: Scalar) -> Any:
+    """The rise of `function` per unit distance, from the origin to a random point in its domain."""
+    if function is None or isinstance(function, Indicator):
+        return 0.0
+    direction = tree.divide(noise, jax.tree.map(jnp.sqrt, metric))
+    direction = tree.multiply(tree.safe_divide(distance, tree.norm(noise)), direction)
+
+    def value(fraction: Scale) -> Scalar:
+        return function(function.prox(tree.multiply(fraction, direction), 1 / _LONG_STEP))
+
+    if function.is_norm_like:
+        near, far = 0, value(1.0)
+    else:
+        near, far = jax.lax.map(value, jnp.array([0, 1], tree.real_dtype(noise)))
+    return jnp.nan_to_num(jnp.abs(far - near) / distance, nan=0, posinf=0)
+
+
+def _first_positive(*candidates: Any) -> Scalar:
+    chosen = candidates[-1]
+    for candidate in reversed(candidates[:-1]):
+        chosen = jnp.where(jnp.isfinite(candidate) & (candidate > 0), candidate, chosen)
+    return chosen

@@ -1,0 +1,1 @@
+"""The steps of the paper, and their published rivals."""

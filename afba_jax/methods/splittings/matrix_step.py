@@ -1,0 +1,118 @@
+"""The θ = 2 step in a metric that holds the Hessian of h."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from afba_jax.base import tree
+from afba_jax.base.tree import Count, Flag, Scalar, Vector
+from afba_jax.methods import tuning
+from afba_jax.methods.base import Repeat, State
+from afba_jax.methods.metrics import Geometry
+from afba_jax.methods.metrics.base import Leg
+from afba_jax.methods.metrics.matrix import Basis, MatrixMetric
+from afba_jax.methods.splittings.base import Splitting
+from afba_jax.problems import Probe, Problem, Steps
+from afba_jax.problems.base import resolved
+
+
+class Transformed(NamedTuple):
+    coordinates: Array
+    """Those of the iterate, in the metric's basis."""
+
+
+class MatrixState(State[Transformed]):
+    """`x` is the extrapolated point, and `steps` the penalties."""
+
+    u: Vector
+    """The dual variable of f."""
+    next_steps: Steps
+    """New penalties wait for the dual half of an iteration to finish with the old."""
+    alpha: Scalar
+    anchor: Vector
+    """(x, y, u) when the penalties last changed."""
+    age: Count
+    is_first: Flag
+
+
+class MatrixStep(Splitting[MatrixState]):
+    """The θ = 2 step for a quadratic h and a matrix Γ₁, with f moved into the dual.
+
+        x̄ = x − Γ₁(∇h(x) + u + L*y),       Γ₁⁻¹ ⪰ ∇²h + ρ₀I + Σ ρᵢLᵢ*Lᵢ
+        ū = prox_{ρ₀f*}(u + ρ₀(2x̄ − x))
+        ȳᵢ = prox_{ρᵢgᵢ*}(yᵢ + ρᵢLᵢ(2x̄ − x))
+        z⁺ = z + α(z̄ − z)
+
+    Where Γ₁⁻¹ equals its bound, this is ADMM. A step starts at the second line, so that a probe
+    needs no linear solve.
+    """
+
+    metric: MatrixMetric
+
+    def start(self, problem: Problem, x: Vector, y: Vector, geometry: Geometry) -> MatrixState:
+        steps = self.metric.first_penalties(geometry)
+        # This u is exact at a solution, so a warm start loses nothing.
+        u = problem.probe(x, y, geometry.steps()).stationarity[0]
+        memory = Transformed(self.metric.basis(problem, x).coordinates(x))
+        alpha, age = jnp.full_like(geometry.norm, tuning.EARLY_RELAXATION), jnp.zeros((), jnp.int32)
+        return MatrixState(
+            x, y, memory, steps, geometry, u, steps, alpha, (x, y, u), age, jnp.asarray(True)
+        )
+
+    def step(self, problem: Problem, state: MatrixState) -> MatrixState:
+        return _step(problem, self.metric.basis(problem, state.x), state)
+
+    def run(
+        self, problem: Problem, state: MatrixState, clock: Count, count: Count, repeat: Repeat
+    ) -> MatrixState:
+        basis = self.metric.basis(problem, state.x)
+        return repeat(lambda state: _step(problem, basis, state), state, count)
+
+    def probe(self, problem: Problem, state: MatrixState) -> Probe:
+        return problem.probe_at(*_proxes(problem, state))
+
+    def review(
+        self, problem: Problem, state: MatrixState, probe: Probe, clock: Count
+    ) -> MatrixState:
+        problem, seen, probe = tree.stop_gradient((problem, state, probe))
+        leg = Leg(seen.anchor[:2], probe, seen.age, clock)
+        steps, geometry = self.metric.next_penalties(
+            problem, seen.steps, seen.geometry, leg, seen.anchor[2]
+        )
+        fresh = state.replace(
+            next_steps=steps,
+            geometry=geometry,
+            alpha=jnp.where(clock >= tuning.EARLY_STEPS, tuning.LATE_RELAXATION, state.alpha),
+            anchor=(probe.x, probe.y, probe.stationarity[0]),
+            age=jnp.zeros_like(state.age),
+        )
+        return tree.where(state.age >= tuning.PATIENCE * clock, fresh, state)
+
+
+def _step(problem: Problem, basis: Basis, state: MatrixState) -> MatrixState:
+    # The first move can be huge. Overshooting it would set off an oscillation.
+    alpha, theta = tree.where(state.is_first, (jnp.ones_like(state.alpha),) * 2, (state.alpha, 2))
+    x, steps = state.memory.coordinates, state.next_steps
+    _, y_bar, u_bar, _ = _proxes(problem, state)
+    u, y = tree.apply(lambda z, z_bar: z + alpha * (z_bar - z), (state.u, state.y), (u_bar, y_bar))
+    far = x + theta * basis.move(x, u + problem.couple_adjoint(y), steps, state.geometry)
+    return state.replace(
+        x=basis.point(far),
+        y=y,
+        u=u,
+        memory=Transformed(x + alpha / theta * (far - x)),
+        steps=steps,
+        age=state.age + 1,
+        is_first=jnp.zeros_like(state.is_first),
+    )
+
+
+def _proxes(problem: Problem, state: MatrixState) -> tuple[Vector, Vector, Vector, Vector]:
+    """x and ȳ, with ū ∈ ∂f(x) and v ∈ ∂g*(ȳ)."""
+    primal_input = state.x + state.steps.primal * state.u
+    dual_input = problem.ascend(state.y, problem.couple(state.x), state.steps.dual)
+    warm = problem.near(state.x)
+    x, u = resolved(warm.resolvent, primal_input, state.steps.primal)
+    y, v = resolved(warm.dual_resolvent, dual_input, state.steps.dual)
+    return x, y, u, v

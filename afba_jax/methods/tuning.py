@@ -1,0 +1,103 @@
+"""Every constant of a method that was chosen by experiment, with its reason.
+
+None affects what a method converges to. Check a change with `make bench` and `bench.programs`.
+"""
+
+# Automatic steps keep to these shares of their limits, at which convergence is slow.
+
+COUPLING_SHARE = 0.99
+"""Of the limit that ‖L‖ sets."""
+SMOOTH_SHARE = 0.95
+"""Of a limit that a Lipschitz constant sets."""
+FORWARD_SHARE = 0.9
+"""Of a limit at which a forward step would only flip the stiffest mode."""
+REFLECTION_SHARE, RELAXATION_SHARE = 0.995, 0.8
+"""Of Douglas-Rachford's longest relaxation: under Halpern, and alone, where it must contract."""
+TRIAL_ALPHAS = 1.0, 1.2, 1.4, 1.6, 1.8, 1.9, 1.95, 1.99, 1.999
+"""Searched for the longest move. They crowd toward 2, where the best lies if h is weak."""
+LIFTED_MARGIN = 1.002
+"""At the limit itself the lifted step's metric is only semidefinite."""
+
+# Halpern restarts, after Lu, Peng and Yang.
+
+SUFFICIENT_DECAY = 0.2
+"""Restart once the residual is this share of the anchor's."""
+NECESSARY_DECAY = 0.5
+"""Or this share, and rising."""
+PATIENCE = 0.2
+"""Or once the anchor has lasted this share of all steps. Penalties rest for as long."""
+OPENING_STEPS = 256
+"""Accelerated steps for a strongly convex f win this long on images. It is a step with a test."""
+
+# The balance ω between the primal and the dual step.
+
+BALANCE_GAIN = 0.75
+"""How far log ω moves to its target. On images, going only halfway lags for hundreds of steps."""
+BALANCE_REACH = 1e4
+"""The most that a target may differ from ω, since a move near 0 says little."""
+BALANCE_STRIDE = 4
+"""The change of ω where distances say only which way it should go."""
+HELD_BACK = 1e-2
+"""While y rests, ω falls until the coupling is this share of the stiffness of h."""
+BUILDING = 0.1, 3
+"""A move builds a residual if it changed it by between these shares: an anchor lasts a fifth."""
+UNCANCELLED_SHARE = 0.1
+"""The gap weighs a residual against about this much of its terms before they cancel."""
+ROUNDING_MOVE = 64
+"""A move of fewer rounding units says nothing, and would send ω to an extreme."""
+FAR_START = 10
+"""A start is far if its gap is this many times that of zero, and over 1/this of its own terms."""
+
+# Diagonal metrics.
+
+RUIZ_PASSES = 10
+"""Each halves the spread of the logarithms, so that twelve orders of magnitude become 3%."""
+NEGLIGIBLE_COLUMN = 1e-3
+"""Below this share of its rows, scaling a column up costs more steps than it saves."""
+WEIGHT_MEMORY, WEIGHT_GAIN, WEIGHT_FLOOR = 0.8, 0.7, 3e-3
+"""weight ← weight^memory · (share of the squared move + floor)^gain.
+
+Step counts on LPs and QPs hardly change for 0.7 to 1, 0.5 to 0.8 and 1e-3 to 1e-2.
+"""
+FIRST_REWEIGHTING = 128
+"""Earlier moves show the start rather than the way that is left."""
+REWEIGHTINGS = 4
+"""In each doubling of the step number. Each costs a restart."""
+LEAST_NORM = 0.5
+"""Below this norm the signs of L cancel so much that |L| is a poor guide, as if it were random."""
+IN_FLIGHT, OUTRUNNING = 0.8, 1.6
+"""A variable whose last move is this much of its size, or a y that moves this much faster than its
+average, may be drifting to a proof of infeasibility. That shows only under steady steps."""
+
+# The penalties of a matrix metric. A term's stiffness is ρ‖L‖².
+
+FIRST_STIFFNESS, LEAST_STIFFNESS = 0.1, 1e-2
+"""Shares of the greatest: f's at first, and that of a term which rests but may come into play."""
+MOST_RESTING_STIFFNESS = 4
+"""That greatest counts as at most this many times β_h, or a resting term would hold x back."""
+RESIDUAL_WEIGHT, RESIDUAL_REACH = 0.25, 1e2
+"""The say of the residuals' ratio, and its limit. Distances alone feed back: a large ρ shortens the
+moves of x, and so raises ρ."""
+EARLY_RELAXATION, LATE_RELAXATION, EARLY_STEPS = 1.8, 1.5, 64
+"""A long step covers distance early on. A shorter one damps the oscillations that remain."""
+
+# Lifting h into the dual.
+
+SETBACKS, SETBACK_DECAY = 10, 0.99
+"""After so many restarts that leave more than this share of the residual, it stops reflecting."""
+
+# Secant steps.
+
+SECANT_MARGIN = 1.5
+"""Over the last curvature seen. Step counts hardly change from 1.4 to 2."""
+LEAST_CURVATURE, MOST_CURVATURE = 1 / 64, 0.8
+"""Shares of β_h. A rough one is 1/0.8 too high; under an exact one, momentum is stable at 0.75."""
+ROUGH_LANCZOS_STEPS = 16
+"""β_h only caps the secants, and a fine bound would cost as much as an easy solve."""
+
+# Backtracking.
+
+BACKTRACKING_MARGIN = 1.5
+"""β_h rises to this multiple of the secant, and falls only by more than this, lest it dither."""
+MOST_RISE, OVERFLOW_RISE, MOST_FALL = 16, 2, 1024
+"""The secant of an exponential can be absurdly steep or flat, so β_h moves by bounded factors."""

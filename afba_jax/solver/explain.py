@@ -1,0 +1,30 @@
+"""What `solve` would run, and why."""
+
+from typing import Any
+
+from afba_jax.base.scope import scoped
+from afba_jax.base.spaces import space_of
+from afba_jax.methods.plan import Plan, plan
+from afba_jax.problems import AbstractProblem
+from afba_jax.problems.start import start
+from afba_jax.solver.solve import check_method
+
+
+@scoped
+def explain(problem: AbstractProblem, method: Any = None) -> Plan:
+    """Print the acceleration, splitting and metric that `solve(problem, method)` uses, and why.
+
+    It takes no step. The result holds that `.method` and its `.reasons`, and prints the same.
+
+    Example:
+        >>> _ = afba.explain(afba.Problem(f=fn.L1(), g=fn.Point([2.0]), L=[[1.0, 2.0]]))
+        Method   Halpern(Lifted), adaptive diagonal metric
+        Because  h is at most quadratic, and the entries of L show each variable's scale.
+    """
+    check_method(method)
+    x = None
+    if not isinstance(problem, AbstractProblem) or problem.domain is not None:
+        problem, x, _ = start(problem)
+    chosen = plan(problem, method, space_of(x))
+    print(chosen)
+    return chosen
