@@ -12,6 +12,7 @@ nav:
   - solving.md
   - catalogue.md
   - operators.md
+  - default.md
   - methods.md
   - differentiation.md
   - learning.md

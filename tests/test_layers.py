@@ -1,8 +1,11 @@
 """Imports run one way, down the table in docs/architecture.md."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
+
+import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "afba_jax"
@@ -27,3 +30,39 @@ def test_no_layer_imports_from_a_later_one():
         layer = path.relative_to(PACKAGE).with_suffix("").parts[0]
         for part in imported_parts(path):
             assert rank.get(part, len(table)) <= rank[layer], f"{path} imports afba_jax.{part}"
+
+
+def imported_modules(path, is_late):
+    """The files that a file imports from: at its top, or else inside its functions."""
+    body = ast.parse(path.read_text("utf-8"))
+    for node in ast.walk(body):
+        if isinstance(node, ast.ImportFrom) and (node not in body.body) == is_late:
+            module = ROOT / node.module.replace(".", "/")
+            for alias in node.names:
+                files = [
+                    f
+                    for m in (module / alias.name, module)
+                    for f in (m / "__init__.py", m.with_suffix(".py"))
+                ]
+                yield from [file for file in files if file.exists()][:1]
+
+
+def test_only_operator_overloading_closes_a_circle():
+    paths = list(PACKAGE.rglob("*.py"))
+    graphlib.TopologicalSorter({p: set(imported_modules(p, False)) for p in paths}).prepare()
+    late = {(p.parent.name, p.stem) for p in paths if any(imported_modules(p, True))}
+    assert late == {("functions", "base"), ("operators", "base")}
+
+
+@pytest.mark.parametrize(
+    "folders",
+    [
+        ["methods/metrics", "methods/splittings", "methods/accelerations"],
+        ["functions/numerics", "functions/catalogue", "functions/calculus"],
+    ],
+)
+def test_folders_within_a_layer_import_one_way(folders):
+    for index, folder in enumerate(folders):
+        later = {PACKAGE / name for name in folders[index + 1 :]}
+        paths = list((PACKAGE / folder).glob("*.py"))
+        assert paths and not later & {f.parent for p in paths for f in imported_modules(p, False)}

@@ -121,7 +121,7 @@ def _least_dual_stiffness(theta: Array, mu: Array, k: Array, p: Array, beta_l: A
     return jnp.maximum(root, jnp.maximum(theta**2 * k / 4, beta_l / 2))
 
 
-def _start(problem: Any, x0: Any, y0: Any) -> tuple[AbstractProblem, Vector, Vector]:
+def _start(problem: AbstractProblem, x0: Any, y0: Any) -> tuple[AbstractProblem, Vector, Vector]:
     problem, x0, y0 = start(problem, x0, y0)
     if not problem.has_affine_gradient and eqx.filter_eval_shape(problem.smoothness) is None:
         raise ValueError(

@@ -91,7 +91,7 @@ class LinearMap(Shaped):
         return self._is_nonlinear(typed_like(self.domain, self.dtype))
 
 
-def _require_linear(bound: LinearMap) -> None:
+def _require_linear(bound: Operator) -> None:
     if not is_concrete(bound):
         return
     with jax.ensure_compile_time_eval():

@@ -20,7 +20,7 @@ from afba_jax.solver.solve import solve
 def solve_batch(
     build: Callable[[Any], AbstractProblem],
     batch: Any,
-    method: Any = None,
+    method: object = None,
     *,
     chunk_size: int = 128,
     x0: Any = None,

@@ -14,6 +14,7 @@ from afba_jax.base.closure import is_closure
 from afba_jax.base.fusion import chosen, stored
 from afba_jax.base.tree import Flag, Vector
 from afba_jax.methods import Condition, Count, Method
+from afba_jax.methods.base import Iterate, S
 from afba_jax.methods.warm_start import better_start
 from afba_jax.problems import AbstractProblem
 from afba_jax.solver import history as histories
@@ -32,7 +33,7 @@ Loop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
 class Run(NamedTuple):
     """Everything the loop carries, and so all that is needed to continue it."""
 
-    state: Any
+    state: Iterate
     clock: Count
     """The steps that this method has taken."""
     earlier: Count
@@ -101,7 +102,7 @@ def continued(fresh: Run, stored: Run, is_same_method: bool) -> Run:
     return fresh._replace(earlier=stored.earlier + stored.clock)
 
 
-def _layout(state: Any) -> Any:
+def _layout(state: Iterate) -> Any:
     leaves, structure = jax.tree.flatten(state)
     return structure, [(leaf.shape, leaf.dtype) for leaf in leaves if eqx.is_array(leaf)]
 
@@ -124,7 +125,7 @@ def advance(
     outer_loop, inner_loop = loops
     max_steps = jnp.maximum(limits.max_steps - run.earlier, 0)
 
-    def repeat(step: Callable[[Any], Any], state: Any, count: Count) -> Any:
+    def repeat(step: Callable[[S], S], state: S, count: Count) -> S:
         start = jnp.zeros_like(count), state
         return inner_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, step(c[1])), start)[1]
 

@@ -30,7 +30,7 @@ class Task(NamedTuple):
     """The arguments of `solve`, checked and in one precision."""
 
     problem: AbstractProblem
-    method: Any
+    method: object
     x0: Vector
     y0: Vector
     resume: Solution | None
@@ -93,7 +93,7 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
         progress.close()
 
 
-def first_run(problem: AbstractProblem, method: Any, x0: Vector, y0: Vector) -> tuple[Run, str]:
+def first_run(problem: AbstractProblem, method: object, x0: Vector, y0: Vector) -> tuple[Run, str]:
     """The run before any step, and the name of its method."""
     method = with_precision(method, precision_of(x0))
     _, method, run, _ = _begin(problem, method, x0, y0, None, None, history=False, writer=None)
@@ -102,7 +102,7 @@ def first_run(problem: AbstractProblem, method: Any, x0: Vector, y0: Vector) -> 
 
 def _begin(
     problem: AbstractProblem,
-    method: Any,
+    method: object,
     x0: Vector,
     y0: Vector,
     stored: Run | None,

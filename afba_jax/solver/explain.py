@@ -1,6 +1,5 @@
 """What `solve` would run, and why."""
 
-from typing import Any
 
 from afba_jax.base.scope import scoped
 from afba_jax.base.spaces import space_of
@@ -11,7 +10,7 @@ from afba_jax.solver.solve import check_method
 
 
 @scoped
-def explain(problem: AbstractProblem, method: Any = None) -> Plan:
+def explain(problem: AbstractProblem, method: object = None) -> Plan:
     """Print the acceleration, splitting and metric that `solve(problem, method)` uses, and why.
 
     It takes no step. The result holds that `.method` and its `.reasons`, and prints the same.

@@ -1,6 +1,6 @@
 """The implicit derivative of a solution, and the envelope derivative of its objective."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,12 +11,15 @@ from afba_jax.base.arrays import runs_now
 from afba_jax.base.linear import directional
 from afba_jax.base.scope import scoped
 from afba_jax.base.tree import Flag, Scalar, Vector
+from afba_jax.methods import Geometry
 from afba_jax.problems import AbstractProblem, Problem, Steps
 from afba_jax.solver.execute import Task
 from afba_jax.solver.linear_solve import LinearSolve
 from afba_jax.solver.settling import Settled, settle
 from afba_jax.solver.solution import Solution
 from afba_jax.solver.status import Status
+
+P = TypeVar("P", bound=AbstractProblem)
 
 
 class Rule(NamedTuple):
@@ -52,17 +55,24 @@ def _solved_jvp(primals: Any, tangents: Any, *, rule: Rule) -> Any:
     """Only a derivative reaches this rule, so only a derivative pays for settling."""
     (problem, (task, solution, settled)), (d_problem, _) = primals, tangents
     settled = settled or settle(task, solution, rule.settling_steps)
-    return _linearised(problem, d_problem, settled, solution, rule)
+    # Given no state, the program of the derivative serves every method.
+    geometry = solution.state.state.geometry
+    return _linearised(problem, d_problem, settled, solution.status, geometry, rule)
 
 
 @eqx.filter_jit
 def _linearised(
-    problem: Any, d_problem: Any, settled: Settled, solution: Solution, rule: Rule
+    problem: AbstractProblem,
+    d_problem: AbstractProblem,
+    settled: Settled,
+    status: Status,
+    geometry: Geometry,
+    rule: Rule,
 ) -> Any:
     z, objective, is_settled = settled
     answered = Status.converged, Status.stalled, Status.max_steps
-    usable = jnp.any(jnp.array([solution.status == status for status in answered]))
-    steps = tree.where(usable, solution.state.state.geometry.steps(coupling=1.05), 1)
+    usable = jnp.any(jnp.array([status == ending for ending in answered]))
+    steps = tree.where(usable, geometry.steps(coupling=1.05), 1)
 
     def answer(problem: AbstractProblem) -> Any:
         x, y = _fixed_point((problem, z, steps, usable, is_settled), rule=rule)
@@ -115,7 +125,7 @@ def _optimal_value_jvp(primals: Any, tangents: Any) -> Any:
     return _optimal_value(*primals), jnp.where(usable, change, 0)
 
 
-def _finite(problem: Any) -> Any:
+def _finite(problem: P) -> P:
     """`problem` with NaN and infinity replaced, since 0 · NaN would reach shared parameters."""
 
     def finite(leaf: Any) -> Any:

@@ -39,7 +39,7 @@ def blank(problem: AbstractProblem, x: Vector, y: Vector) -> Certificate | None:
 
 
 def certify(
-    problem: Any, z: Vector, earlier: Vector, geometry: Geometry
+    problem: Problem, z: Vector, earlier: Vector, geometry: Geometry
 ) -> tuple[Any, Certificate]:
     """The status code that the move from `earlier` to z proves, or that of `max_steps`."""
     (x, y), (dx, dy) = z, tree.subtract(z, earlier)
@@ -63,9 +63,9 @@ def certify(
 
 
 def _separates(
-    problem: Any, x: Vector, dy: Vector, geometry: Geometry, margin: Scalar
+    problem: Problem, x: Vector, dy: Vector, geometry: Geometry, margin: Scalar
 ) -> tuple[Vector, Flag]:
-    dy, g_support = problem.total_g.domain_support(dy)
+    dy, g_support = _or_zero(problem.total_g).domain_support(dy)
     pull = tree.negate(problem.couple_adjoint(dy))
     held, f_support = _or_zero(problem.f).domain_support(pull)
     size = uncancelled_bounds(tree.zeros_like(x), dy, geometry)[1]
@@ -75,11 +75,11 @@ def _separates(
 
 
 def _descends(
-    problem: Any, x: Vector, y: Vector, dx: Vector, geometry: Geometry
+    problem: Problem, x: Vector, y: Vector, dx: Vector, geometry: Geometry
 ) -> tuple[Vector, Flag]:
     dx, f_slope = _or_zero(problem.f).recession(dx)
     image, origin = problem.couple(dx), tree.zeros_like(x)
-    free, g_slope = (None, 0.0) if problem.g is None else problem.total_g.recession(image)
+    free, g_slope = (None, 0.0) if problem.g is None else _or_zero(problem.total_g).recession(image)
     gain = -(f_slope + g_slope + tree.dot(problem.cocoercive(origin), dx))
     ray, defect = (dx, tree.zeros_like(y)), tree.subtract(image, free)
     bounds = uncancelled_bounds(*ray, geometry)
@@ -91,7 +91,7 @@ def _descends(
     return dx, stays_feasible & stays_flat & (gain > 100 * jnp.finfo(gain.dtype).eps * scale)
 
 
-def _least_violation(problem: Any, like: Vector, geometry: Geometry, is_wanted: Flag) -> Vector:
+def _least_violation(problem: Problem, like: Vector, geometry: Geometry, is_wanted: Flag) -> Vector:
     """The x in dom f whose Lx is nearest to dom g, by restarted FISTA; and the slope y there."""
     C, R, precision = geometry.columns, geometry.rows, jnp.finfo(geometry.norm.dtype)
     no_step, step = float(precision.tiny) ** 0.5, tree.safe_divide(1, geometry.norm**2)
@@ -99,7 +99,7 @@ def _least_violation(problem: Any, like: Vector, geometry: Geometry, is_wanted: 
     def iterate(carry: Any) -> Any:
         count, age, ahead, (last, _), _ = carry
         image = problem.couple(ahead)
-        y = tree.divide(tree.subtract(image, problem.total_g.prox(image, no_step)), R)
+        y = tree.divide(tree.subtract(image, _or_zero(problem.total_g).prox(image, no_step)), R)
         descended = tree.add_scaled(ahead, -step, tree.divide(problem.couple_adjoint(y), C))
         x = problem.resolvent(descended, no_step)
         move, velocity = tree.subtract((x, x), (ahead, last))
@@ -119,7 +119,7 @@ def _proves(gain: Scalar, defect: Scalar, size: Scalar, iterate: Vector, margin:
 
 
 def _holds_by_entry(
-    problem: Any, ray: Vector, side: int, defect: Vector, geometry: Geometry
+    problem: Problem, ray: Vector, side: int, defect: Vector, geometry: Geometry
 ) -> Flag:
     """Whether no row or column of L that is too small to show in a norm blocks the ray.
 

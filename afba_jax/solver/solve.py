@@ -27,7 +27,7 @@ _IMPLICIT = ImplicitAdjoint()
 @scoped
 def solve(
     problem: AbstractProblem,
-    method: Any = None,
+    method: object = None,
     *,
     x0: Any = None,
     y0: Any = None,
@@ -78,7 +78,9 @@ def solve(
         _check_resume(resume, x0, y0)
         x0, y0 = resume.x, resume.y
 
-    def run(problem: Any, method: Any, x0: Any, y0: Any, resume: Any, numbers: Any) -> Solution:
+    def run(
+        problem: AbstractProblem, method: object, x0: Any, y0: Any, resume: Any, numbers: Any
+    ) -> Solution:
         is_warm = x0 is not None or y0 is not None
         problem, x0, y0 = start(problem, x0, y0)
         precision = precision_of(x0)
@@ -102,7 +104,7 @@ def _limits(precision: np.dtype, rtol: Any, atol: Any, max_steps: Any) -> Limits
     return Limits(tolerance, max_steps, max_steps)
 
 
-def check_method(method: Any) -> None:
+def check_method(method: object) -> None:
     is_method = hasattr(method, "init") and hasattr(method, "step") and not isinstance(method, type)
     if method is not None and not is_method:
         raise TypeError(
@@ -111,7 +113,7 @@ def check_method(method: Any) -> None:
         )
 
 
-def _check_arguments(method: Any, x0: Any, adjoint: Any) -> None:
+def _check_arguments(method: object, x0: Any, adjoint: Any) -> None:
     check_method(method)
     if isinstance(x0, Solution):
         raise TypeError(
@@ -153,6 +155,6 @@ def _raise_on_failure(solution: Solution) -> Solution:
     ]
     # The check sees one number, since its callback would gather a sharded array. Every result then
     # depends on that number, so that the compiler cannot drop the check.
-    code = solution.status.code
+    code = jnp.asarray(solution.status.code)
     code = raise_where(~solution.converged, code, code, messages)
     return tree.where(code >= 0, solution, False)

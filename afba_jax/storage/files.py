@@ -54,7 +54,7 @@ def save(file: File, solution: Solution) -> None:
 def load(
     file: File,
     problem: AbstractProblem,
-    method: Any = None,
+    method: object = None,
     history: bool = False,
     *,
     x0: Any = None,
@@ -95,7 +95,7 @@ def load(
     return solution
 
 
-def _from_archive(arrays: Arrays, problem: AbstractProblem, method: Any, x0: Any) -> Solution:
+def _from_archive(arrays: Arrays, problem: AbstractProblem, method: object, x0: Any) -> Solution:
     if not {"format", "method", "outline", "steps"} <= arrays.keys():
         raise ValueError("`file` is a NumPy archive, but not one that `afba.save` wrote.")
     if x0 is None:

@@ -37,12 +37,14 @@ def read(stream: IO[bytes]) -> list[np.ndarray]:
     return leaves
 
 
-def migrated(leaves: list[np.ndarray], problem: AbstractProblem, method: Any, x0: Any) -> Solution:
+def migrated(
+    leaves: list[np.ndarray], problem: AbstractProblem, method: object, x0: Any
+) -> Solution:
     count = next((i for i, leaf in enumerate(leaves) if leaf.dtype.kind == "i"), len(leaves))
     z, figures, rest = leaves[:count], leaves[count : count + 6], leaves[count + 6 :]
     if len(figures) < 6:
         raise ValueError(_TRUNCATED)
-    arrays = dict(zip(_FIGURES, figures, strict=True))
+    arrays: Arrays = dict(zip(_FIGURES, figures, strict=True))
     (certificate, history, state), batch = _parts(rest, z, arrays), arrays["steps"].shape
 
     x = z[: layout.x_structure(problem, x0).num_leaves]

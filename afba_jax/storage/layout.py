@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from afba_jax.base.spaces import describe
+from afba_jax.methods.base import Iterate
 from afba_jax.problems import AbstractProblem
 from afba_jax.problems.start import start
 from afba_jax.solver import execute
@@ -45,7 +46,7 @@ def to_host(leaf: Any) -> np.ndarray:
 
 
 def blank(
-    problem: AbstractProblem, method: Any, x: list[np.ndarray], x0: Any, batch_axes: int
+    problem: AbstractProblem, method: object, x: list[np.ndarray], x0: Any, batch_axes: int
 ) -> tuple[Run, str]:
     """The shapes of a run of `method` on one of the stored x, and the method's name."""
     structure = x_structure(problem, x0)
@@ -99,8 +100,9 @@ def assembled(arrays: Arrays, like: tuple[Run, str], writer: str) -> Solution:
     resumable = None
     if (clock := optional("resume.clock", run.clock)) is not None:
         is_same = writer == method and fits(arrays, run.state, batch)
+        state: Any = _filled(arrays, "resume.state", run.state) if is_same else None
         resumable = Run(
-            state=_filled(arrays, "resume.state", run.state) if is_same else None,
+            state=state,
             clock=clock,
             earlier=figures["steps"] - clock,
             status=status,
@@ -115,7 +117,7 @@ def assembled(arrays: Arrays, like: tuple[Run, str], writer: str) -> Solution:
     return Solution(x, y, Status(status), **figures, **fields, label=Label(writer))
 
 
-def fits(arrays: Arrays, state: Any, batch: tuple[int, ...]) -> bool:
+def fits(arrays: Arrays, state: Iterate, batch: tuple[int, ...]) -> bool:
     """Whether the stored state has the names, shapes and types of `state`."""
     stored = {k: (a.shape, a.dtype) for k, a in arrays.items() if is_within(k, "resume.state")}
     leaves = paths("resume.state", state).items()

@@ -78,7 +78,7 @@ class Backtracking(Acceleration[S]):
         return jax.lax.cond(eqxi.unvmap_any(needed), retuned, lambda: otherwise)
 
 
-def _overshoots(problem: AbstractProblem, state: Iterate, x: Vector) -> tuple[Count, Flag, Scalar]:
+def _overshoots(problem: AbstractProblem, state: Iterate, x: Vector) -> tuple[Flag, Scalar]:
     """Whether the curvature from `state.x` to x exceeds β_h, rounding aside; and that curvature."""
     problem, origin, x = tree.stop_gradient((problem, state.x, x))
     gradient, beta = problem.cocoercive(origin), state.geometry.smoothness

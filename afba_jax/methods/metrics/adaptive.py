@@ -47,18 +47,19 @@ class AdaptiveMetric(DiagonalMetric):
     def retune(
         self, problem: Problem, geometry: Geometry, adaptation: Weights, leg: Leg
     ) -> Retuned[Weights]:
-        problem, kept, leg = tree.stop_gradient((problem, (geometry, adaptation), leg))
+        problem, old, known, leg = tree.stop_gradient((problem, geometry, adaptation, leg))
 
         def considered() -> Retuned[Weights]:
             z = leg.end.x, leg.end.y
             move = tree.subtract(z, leg.start)
-            helps = _has_settled(kept[0], z, move, leg) & (kept[1].base.norm >= tuning.LEAST_NORM)
-            return Retuned(*tree.where(helps, _updated(problem, *kept, move), kept), helps)
+            helps = _has_settled(old, z, move, leg) & (known.base.norm >= tuning.LEAST_NORM)
+            new, learned = tree.where(helps, _updated(problem, old, known, move), (old, known))
+            return Retuned(new, learned, helps)
 
         is_due = (leg.clock >= tuning.FIRST_REWEIGHTING) & at_doubling(
             leg.clock, tuning.REWEIGHTINGS
         )
-        return jax.lax.cond(is_due, considered, lambda: Retuned(*kept, jnp.asarray(False)))
+        return jax.lax.cond(is_due, considered, lambda: Retuned(old, known, jnp.asarray(False)))
 
 
 def _lengths(z: Vector, geometry: Geometry) -> Float[Array, "2"]:

@@ -138,7 +138,7 @@ def _largest_load(theta: Scalar, rho: Scalar) -> Scalar:
     return 2 * (2 - rho - jnp.maximum(coupled, 0))
 
 
-def require_identity_coupling(problem: AbstractProblem, method: Any) -> None:
+def require_identity_coupling(problem: AbstractProblem, method: object) -> None:
     if not isinstance(problem.coupling, Identity) or getattr(problem, "l", None) is not None:
         raise TypeError(
             f"{type(method).__name__} solves a `ThreeOperatorInclusion`, or a `Problem` with `g` "
