@@ -56,7 +56,7 @@ class Rule(NamedTuple):
 
 def _in(splitting: Callable[..., Splitting]) -> Callable[[Metric], Splitting]:
     """A public splitting with its automatic steps, which need no check."""
-    return lambda metric: splitting(check=False).in_metric(metric)
+    return lambda metric: splitting(check=False).replace(metric=metric)
 
 
 _SCALAR, _DIAGONAL, _ADAPTIVE = Metric(), DiagonalMetric(), AdaptiveMetric()

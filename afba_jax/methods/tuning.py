@@ -83,6 +83,8 @@ EARLY_RELAXATION, LATE_RELAXATION, EARLY_STEPS = 1.8, 1.5, 64
 
 # Lifting h into the dual.
 
+FIRST_SIGMA = 0.5
+"""The first dual step of the lifted term gives x the step limit of Vũ and Condat."""
 SETBACKS, SETBACK_DECAY = 10, 0.99
 """After so many restarts that leave more than this share of the residual, it stops reflecting."""
 

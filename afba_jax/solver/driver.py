@@ -38,6 +38,8 @@ class Run(NamedTuple):
     """The steps that this method has taken."""
     earlier: Count
     """Those of other methods before it."""
+    checksum: Count
+    """Of the numbers that the user gave the method; 0 if they are not known."""
     status: Count
     """The code of `max_steps` while the run could go on."""
     x: Vector
@@ -83,6 +85,7 @@ def begin(
         state,
         none,
         none,
+        none,
         status,
         x0,
         y0,
@@ -92,19 +95,6 @@ def begin(
         infeasibility.blank(problem, x0, y0),
     )
     return run, conditions
-
-
-def continued(fresh: Run, stored: Run, is_same_method: bool) -> Run:
-    """`stored` if its method can go on from it, and else `fresh`, which starts at its x and y."""
-    if is_same_method and _layout(stored.state) == _layout(fresh.state):
-        history = fresh.history if stored.history is None else stored.history
-        return stored._replace(history=history)
-    return fresh._replace(earlier=stored.earlier + stored.clock)
-
-
-def _layout(state: Iterate) -> Any:
-    leaves, structure = jax.tree.flatten(state)
-    return structure, [(leaf.shape, leaf.dtype) for leaf in leaves if eqx.is_array(leaf)]
 
 
 def _holds_nan(problem: AbstractProblem) -> Any:
@@ -186,6 +176,7 @@ def advance(
             state,
             run.clock + count,
             run.earlier,
+            run.checksum,
             status,
             x,
             y,

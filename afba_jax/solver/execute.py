@@ -13,7 +13,7 @@ from afba_jax.base.tree import Vector
 from afba_jax.methods import Condition, Method, adapt
 from afba_jax.methods.base import name_of
 from afba_jax.problems import AbstractProblem
-from afba_jax.solver import driver, progress
+from afba_jax.solver import driver, progress, resuming
 from afba_jax.solver.compilation import compiled, plain_steps
 from afba_jax.solver.driver import Limits, Loop, Run
 from afba_jax.solver.solution import Label, Solution
@@ -111,13 +111,14 @@ def _begin(
     history: bool,
     writer: str | None,
 ) -> tuple[AbstractProblem, Method, Any, list[Condition]]:
-    problem, method = adapt(problem, method, space_of(x0))
+    problem, chosen = adapt(problem, method, space_of(x0))
     prepared = problem.prepare()
     may_discard = None if tolerance is None else tolerance.is_set
-    run, conditions = driver.begin(prepared, method, x0, y0, history, may_discard)
+    run, conditions = driver.begin(prepared, chosen, x0, y0, history, may_discard)
+    run = run._replace(checksum=resuming.checksum(method))
     if stored is not None:
-        run = driver.continued(run, stored, writer == name_of(method))
-    return prepared, method, run, conditions
+        run = resuming.continued(run, stored, writer == name_of(chosen), method)
+    return prepared, chosen, run, conditions
 
 
 def _advance(

@@ -1,11 +1,13 @@
 """What `solve` would run, and why."""
 
+import equinox as eqx
 
 from afba_jax.base.scope import scoped
 from afba_jax.base.spaces import space_of
 from afba_jax.methods.plan import Plan, plan
 from afba_jax.problems import AbstractProblem
 from afba_jax.problems.start import start
+from afba_jax.solver.execute import first_run
 from afba_jax.solver.solve import check_method
 
 
@@ -23,7 +25,8 @@ def explain(problem: AbstractProblem, method: object = None) -> Plan:
     check_method(method)
     x = None
     if not isinstance(problem, AbstractProblem) or problem.domain is not None:
-        problem, x, _ = start(problem)
+        problem, x, y = start(problem)
+        eqx.filter_eval_shape(first_run, problem, method, x, y)  # which refuses what `solve` would
     chosen = plan(problem, method, space_of(x))
     print(chosen)
     return chosen

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from afba_jax.base.arrays import is_concrete
+from afba_jax.base.scope import scoped
 from afba_jax.base.spaces import describe
 from afba_jax.base.tree import Vector
 from afba_jax.solver.history import History
@@ -61,13 +62,14 @@ class Solution(eqx.Module):
         return self.label.text
 
     @property
+    @scoped
     def accuracy(self) -> Float[Array, "*batch"]:
         """The least `rtol` that x and y meet.
 
         NaN if it was not measured, as with `rtol=0`, or after `solve_batch`, which keeps no state.
         """
         if self.state is None:
-            return self.objective * np.nan
+            return np.full(self.objective.shape, np.nan, self.objective.dtype)  # pyright: ignore
         return Record.unpacked(self.state.record).error
 
     def __repr__(self) -> str:
@@ -77,7 +79,6 @@ class Solution(eqx.Module):
         tally = ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
         rows = {
             "status": tally if self.steps.ndim else self.status.name,
-            "method": self.method,
             "steps": _span(self.steps, "d"),
             "objective": _span(self.objective, ".8g"),
             "primal residual": _span(self.primal_residual, ".2e"),
@@ -87,7 +88,8 @@ class Solution(eqx.Module):
         }
         if np.isnan(self.accuracy).all():
             del rows["accuracy"]
-        return "\n".join(["Solution", *(f"  {name:<16} {text}" for name, text in rows.items())])
+        lines = (f"  {name:<16} {text}" for name, text in rows.items())
+        return "\n".join([f"Solution by {self.method}", *lines])
 
 
 class SolveError(RuntimeError):

@@ -2,12 +2,14 @@
 
 import ast
 import contextlib
+import io
 import os
 import shutil
 import uuid
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
+from tokenize import TokenError
 from typing import IO, Any
 
 import jax
@@ -17,10 +19,12 @@ from afba_jax.base.arrays import as_vector, is_concrete
 from afba_jax.base.scope import scoped
 from afba_jax.problems import AbstractProblem
 from afba_jax.solver.solution import Solution
+from afba_jax.solver.solve import check_method
 from afba_jax.storage import format1
 from afba_jax.storage.layout import Arrays, assembled, blank, is_within, named, to_host
 
 FORMAT = 2
+_DAMAGE = ValueError, EOFError, OSError, RuntimeError, SyntaxError, TokenError, zipfile.BadZipFile
 
 File = str | os.PathLike[str] | IO[bytes]
 
@@ -46,8 +50,10 @@ def save(file: File, solution: Solution) -> None:
         raise TypeError("`solution` is traced. Save it outside `jit`, `vmap` and `grad`.")
     arrays: dict[str, Any] = {name: to_host(leaf) for name, leaf in named(solution).items()}
     outline = repr(jax.tree.map(lambda _: 0, solution.x))
+    arrays = {"method": solution.method, "outline": outline} | arrays
     with _replacing(file) as stream:
-        np.savez(stream, format=FORMAT, method=solution.method, outline=outline, **arrays)
+        # A damaged directory can hide the last arrays, so their number comes first.
+        np.savez(stream, format=FORMAT, count=len(arrays), **arrays)
 
 
 @scoped
@@ -83,6 +89,7 @@ def load(
     """
     if not isinstance(problem, AbstractProblem):
         raise TypeError(f"`problem` must be a problem, but got {type(problem).__name__}.")
+    check_method(method)
     x0 = as_vector(x0, "x0")
     with _opened(file) as stream:
         stored = _read(stream)
@@ -110,6 +117,8 @@ def _read(stream: IO[bytes]) -> Arrays | list[np.ndarray]:
     """The named arrays of an archive, or the bare ones of format 1."""
     position, magic = stream.tell(), stream.read(2)
     stream.seek(position)
+    if position and not magic:
+        raise ValueError("`file` is at its end. Rewind it with `file.seek(0)`.")
     if len(magic) == 2 and magic not in (b"PK", b"\x93N"):
         raise ValueError("`file` is not a stored solve. Pass a file that `afba.save` wrote.")
     try:
@@ -117,9 +126,11 @@ def _read(stream: IO[bytes]) -> Arrays | list[np.ndarray]:
             return format1.read(stream)
         with np.load(stream, allow_pickle=False) as archive:
             version = int(archive["format"]) if "format" in archive else FORMAT
+            if "count" in archive and version <= FORMAT and archive["count"] != len(archive) - 2:
+                raise ValueError("arrays are missing")
             if version <= FORMAT:
                 return dict(archive)
-    except (ValueError, EOFError, zipfile.BadZipFile) as error:
+    except _DAMAGE as error:
         raise ValueError(f"`file` is truncated or damaged ({error}). Use another copy.") from error
     raise ValueError(
         f"`file` has format {version}, which is newer than this release's {FORMAT}. "
@@ -146,6 +157,8 @@ def _replacing(file: File) -> Iterator[IO[bytes]]:
     path = Path(file).resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder of `file`, {path.parent}, does not exist. Create it.")
+    if path.is_dir():
+        raise IsADirectoryError(f"`file` is the folder {path}. Add a file name.")
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as stream:
@@ -160,6 +173,6 @@ def _replacing(file: File) -> Iterator[IO[bytes]]:
 
 
 def _stream(file: Any, action: str) -> IO[bytes]:
-    if not hasattr(file, action):
+    if not hasattr(file, action) or isinstance(file, io.TextIOBase):
         raise TypeError(f"`file` must be a path or a binary file, but got {type(file).__name__}.")
     return file

@@ -8,7 +8,7 @@ ends with the first line.
 """
 
 import itertools
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -37,6 +37,12 @@ def read(stream: IO[bytes]) -> list[np.ndarray]:
     return leaves
 
 
+class _Parts(NamedTuple):
+    certificate: list[np.ndarray]
+    history: list[np.ndarray]
+    state: list[np.ndarray] | None
+
+
 def migrated(
     leaves: list[np.ndarray], problem: AbstractProblem, method: object, x0: Any
 ) -> Solution:
@@ -45,52 +51,63 @@ def migrated(
     if len(figures) < 6:
         raise ValueError(_TRUNCATED)
     arrays: Arrays = dict(zip(_FIGURES, figures, strict=True))
-    (certificate, history, state), batch = _parts(rest, z, arrays), arrays["steps"].shape
+    parts, steps = _parts(rest, len(z), arrays), arrays["steps"]
 
     x = z[: layout.x_structure(problem, x0).num_leaves]
-    run, name = layout.blank(problem, method, x, x0, len(batch))
+    run, name = layout.blank(problem, method, x, x0, steps.ndim)
     if len(names := [*layout.paths("x", run.x), *layout.paths("y", run.y)]) != len(z):
         raise layout.other_shapes(f"Its x and y are {len(z)} arrays, not {len(names)}.")
     arrays |= zip(names, z, strict=True)
-    arrays |= zip(layout.paths("certificate", Certificate(run.x, run.y)), certificate, strict=False)
-    arrays |= zip((f"history.{field}" for field in History._fields), history, strict=False)
-    if state is None:
+    proof = layout.paths("certificate", Certificate(run.x, run.y))
+    arrays |= zip(proof, parts.certificate, strict=False)
+    arrays |= zip((f"history.{field}" for field in History._fields), parts.history, strict=False)
+    if parts.state is None:
         return layout.assembled(arrays, (run, name), "unknown")
-    arrays |= {"resume.clock": arrays["steps"], "resume.record": np.zeros_like(state[-1])}
-    arrays |= _named_state(state[:-1], run.state)
+
+    arrays |= _named_state(parts.state, run.state) | {
+        "resume.clock": steps,
+        "resume.checksum": np.zeros_like(steps),
+        "resume.record": np.zeros((*steps.shape, 2), arrays["objective"].dtype),
+    }
     # The file does not name its method, so a state that fits is taken to be this one's.
-    is_same = layout.fits(arrays, run.state, batch)
+    if layout.fits(arrays, run.state, steps.shape):
+        return layout.assembled(arrays, (run, name), name)
     # A file cut just before its last history or certificate seems to have those in its state.
-    is_proof = np.isin(arrays["status"], _INFEASIBLE).any() or not any(map(np.any, state[: len(z)]))
-    lost_proof = is_proof and run.certificate is not None and not certificate
-    lost_history = any(a.dtype.kind == "i" and a.shape == (*batch, _SLOTS) for a in state)
-    if not is_same and (lost_proof or lost_history):
+    lacks_proof = run.certificate is not None and not parts.certificate
+    has_history = any(_is_history(leaf, steps) for leaf in parts.state)
+    if has_history or (lacks_proof and _is_certificate(parts.state[: len(z)], arrays["status"])):
         raise ValueError(_TRUNCATED)
-    return layout.assembled(arrays, (run, name), name if is_same else "unknown")
+    return layout.assembled(arrays, (run, name), "unknown")
 
 
-def _parts(rest: list[np.ndarray], z: list[np.ndarray], figures: Arrays) -> tuple[Any, Any, Any]:
-    """The certificate, the history, and the method's state followed by the two sizes.
-
-    What the end of the file repeats tells which are there, and that the file is whole.
-    """
-
-    def are_equal(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
-        pairs = itertools.zip_longest(first, second, fillvalue=np.empty(0))
-        return all(a.shape == b.shape and a.tobytes() == b.tobytes() for a, b in pairs)
-
-    for proof, columns in itertools.product((len(z), 0), (4, 0)):
-        certificate, history = rest[:proof], rest[proof : proof + columns]
-        if columns and (len(history) < columns or history[0].dtype.kind != "i"):
+def _parts(rest: list[np.ndarray], variables: int, figures: Arrays) -> _Parts:
+    """What follows the figures. The end of the file repeats which parts are there."""
+    steps, status = figures["steps"], figures["status"]
+    for proof, columns in itertools.product((variables, 0), (4, 0)):
+        optional, own = proof + columns, variables + 4
+        certificate, history = rest[:proof], rest[proof:optional]
+        if len(rest) < optional or (history and not _is_history(history[0], steps)):
             continue
-        if len(rest) == proof + columns and figures["steps"].ndim:
-            return certificate, history, None
-        middle, end = rest[proof + columns : len(rest) - proof - columns], len(z) + 4
-        repeated = [*middle[-end:][:2], *rest[len(rest) - proof - columns :]]
-        expected = [figures["steps"], figures["status"], *history, *certificate]
-        if len(middle) > end and are_equal(repeated, expected):
-            return certificate, history, [*middle[:-end], middle[-1]]
+        if len(rest) == optional and steps.ndim:
+            return _Parts(certificate, history, None)
+        state, tail = rest[optional : -(own + optional)], rest[-(own + optional) :]
+        repeated, expected = [*tail[:2], *tail[own:]], [steps, status, *history, *certificate]
+        if state and list(map(_content, repeated)) == list(map(_content, expected)):
+            return _Parts(certificate, history, state)
     raise ValueError(_TRUNCATED)
+
+
+def _content(leaf: np.ndarray) -> tuple[tuple[int, ...], bytes]:
+    return leaf.shape, leaf.tobytes()
+
+
+def _is_history(leaf: np.ndarray, steps: np.ndarray) -> bool:
+    return leaf.dtype.kind == "i" and leaf.shape == (*steps.shape, _SLOTS)
+
+
+def _is_certificate(leaves: list[np.ndarray], status: np.ndarray) -> bool:
+    """A certificate is zero unless the status is infeasible."""
+    return bool(np.isin(status, _INFEASIBLE).any()) or not any(map(np.any, leaves))
 
 
 def _named_state(leaves: list[np.ndarray], like: Any) -> Arrays:

@@ -30,6 +30,7 @@ def named(solution: Solution) -> dict[str, Any]:
     if (run := solution.state) is not None:
         fields |= {
             "resume.clock": run.clock,
+            "resume.checksum": run.checksum,
             "resume.record": run.record,
             "resume.state": run.state,
         }
@@ -62,7 +63,7 @@ def blank(
     def begin(x0: Any) -> Any:
         try:
             started = start(problem, x0)
-        except ValueError as error:
+        except (ValueError, TypeError, LookupError) as error:  # a callable may raise any
             raise other_shapes(
                 f"Its x has shape {describe(x0)}. {error.__cause__ or error}"
             ) from error
@@ -105,6 +106,7 @@ def assembled(arrays: Arrays, like: tuple[Run, str], writer: str) -> Solution:
             state=state,
             clock=clock,
             earlier=figures["steps"] - clock,
+            checksum=required("resume.checksum", run.clock),
             status=status,
             x=x,
             y=y,

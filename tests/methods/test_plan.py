@@ -40,6 +40,13 @@ def test_explain_needs_no_shape_and_tells_of_backtracking():
         afba.explain(fn.L1())
     with pytest.raises(TypeError, match="`method`"):
         afba.explain(cases.fused(), afba.AFBA)
+    with pytest.raises(TypeError, match="without `g`"):
+        afba.explain(cases.fused(), afba.FISTA())
+
+
+def test_precondition_picks_the_metric():
+    assert afba.AFBA(precondition=True).metric.name == "diagonal"
+    assert afba.AFBA().replace(precondition=True).precondition and not afba.AFBA().precondition
 
 
 def test_a_metric_gets_the_restart_that_it_asks_for():

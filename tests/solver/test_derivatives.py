@@ -139,4 +139,4 @@ def test_an_ill_conditioned_fit(seed, dtype, rtol, error):
     expected = (above - below) / 2e-6
     found = jax.jacfwd(unmix)(dtype(0.01), dtype, adjoint=afba.ImplicitAdjoint(rtol))
     assert found.dtype == dtype
-    assert np.linalg.norm(np.asarray(found) - expected) <= error * np.linalg.norm(expected)
+    assert np.linalg.norm(np.subtract(found, expected)) <= error * np.linalg.norm(expected)

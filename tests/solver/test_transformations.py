@@ -85,6 +85,8 @@ def test_a_plain_call_passes_every_guard_and_changes_no_option():
     before = dict(jax.config.values)
     with strictly(), jax.checking_leaks():
         solution = afba.solve(shrinkage(B), history=True)
+    with jax.debug_nans(True):
+        assert "accuracy" not in repr(afba.solve_batch(shrinkage, np.stack([B, B])))
     np.testing.assert_allclose(solution.x, [2, 0, -3], atol=1e-5)
     assert jax.config.values == before and before["jax_numpy_dtype_promotion"] == "strict"
 

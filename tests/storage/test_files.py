@@ -56,7 +56,11 @@ def test_another_method_starts_from_x_and_y_and_counts_all_steps(part):
 def test_a_method_with_a_state_of_the_same_shapes_takes_its_own_steps():
     problem, slow = cases.fused(), afba.VuCondat(1e-9, 1e-9)
     stuck = afba.solve(problem, slow, x0=cases.c, y0=(cases.c,), max_steps=5, throw=False)
-    assert afba.solve(problem, afba.ChambollePock(), resume=stuck, max_steps=5000).converged
+    for method in afba.ChambollePock(), afba.VuCondat(), afba.VuCondat(0.1, 1.0):
+        resumed = afba.solve(
+            problem, method, resume=reloaded(stuck, problem, method), max_steps=9999
+        )
+        assert resumed.steps == 5 + afba.solve(problem, method, x0=stuck.x, y0=stuck.y).steps
 
 
 def test_solutions_of_different_methods_still_stack():
@@ -141,8 +145,10 @@ def test_each_bad_file_gets_its_cause(part):
     other = io.BytesIO()
     np.savez(other, x=np.ones(6))
     middle = whole.index(np.asarray(part.x).tobytes())
+    entry = whole.rindex(b"status.npy") - 13  # the length of its comment, which hides the rest
     bad = [(whole[:length], "truncated") for length in range(0, len(whole), 499)] + [
         (whole[:middle] + b"damage" + whole[middle + 6 :], "damaged"),
+        (whole[:entry] + b"\x40" + whole[entry + 1 :], "damaged"),
         (edited(format=3), "newer"),
         (edited(x=np.array([print])), "damaged"),
         (other.getvalue(), "not one that `afba.save` wrote"),
@@ -165,5 +171,14 @@ def test_bad_arguments(part, tmp_path):
         jax.jit(lambda solution: afba.save(io.BytesIO(), solution))(part)
     with pytest.raises(FileNotFoundError, match="folder"):
         afba.save(tmp_path / "absent" / "part.npz", part)
+    with pytest.raises(IsADirectoryError, match="file name"):
+        afba.save(tmp_path, part)
+    with pytest.raises(TypeError, match="binary"):
+        afba.load(io.StringIO(), cases.program())
+    with pytest.raises(TypeError, match="`method`"):
+        afba.load(cases.FOLDER / "lifted", cases.fused(), afba.AFBA)
+    afba.save(file := io.BytesIO(), part)
+    with pytest.raises(ValueError, match="Rewind"):
+        afba.load(file, cases.program())
     with pytest.raises(ValueError, match="recorded none"):
         afba.load(cases.FOLDER / "lifted", cases.fused(), history=True)

@@ -43,6 +43,7 @@ class FISTA(Acceleration[FISTAState]):
     """
 
     method: ProximalGradient = ProximalGradient(DiagonalMetric())
+    """Set by the default plan. Leave it out."""
 
     def measure(self, problem: AbstractProblem, x: Vector, y: Vector) -> Geometry:
         if not isinstance(problem, Problem) or problem.g is not None:

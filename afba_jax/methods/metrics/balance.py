@@ -88,6 +88,7 @@ def rebalanced(
     balance = jnp.where((x_distance == 0) & (y_distance > 0), old * tuning.BALANCE_STRIDE, balance)
     # A move is as long as its step allows, so lengthening the step for it feeds back. That is
     # wanted while the way is free, and blows up once the move only builds the other's residual.
+    # The move is formed afresh for each sum, which spares XLA two arrays of each size.
     anchor = unshared(anchor)
     dx, dy = tree.subtract((probe.x, probe.y), anchor)
     pressure = tree.dot(dy, problem.couple(dx))

@@ -70,8 +70,10 @@ class Metric(eqx.Module):
         problem, x, y = tree.stop_gradient((problem, x, y))
         columns, rows, norm, curvatures = self.scaling(problem, x, y)
         norm = problem.linear_norm(x) if norm is None else norm
-        beta_h = problem.smoothness() if curvatures is None else None
-        curvatures = 1.0 if curvatures is None else curvatures
+        # A stated β_h holds only for D = 1.
+        curvatures, beta_h = (
+            (1.0, problem.smoothness()) if curvatures is None else (curvatures, None)
+        )
         if beta_h is None:
             eigenvalue = functools.partial(eigenvalue_bound, steps=self.lanczos_steps)
             beta_h = local_smoothness(problem, x, curvatures, eigenvalue)

@@ -95,7 +95,7 @@ class AFBA(Anchorable[AFBAState]):
         self.alpha = None if alpha is None else as_scalar(alpha, "alpha")
         relaxation = 1.0 if relaxation is None else relaxation
         self.relaxation = schedule.as_schedule(relaxation, "relaxation") if alpha is None else None
-        self.metric = DiagonalMetric() if precondition else Metric()
+        self.metric = _metric(precondition)
         self.mirrored, self.check = mirrored, check
         self.form = _form(theta, mu)
 
@@ -116,6 +116,15 @@ class AFBA(Anchorable[AFBAState]):
     @property
     def precondition(self) -> bool:
         return isinstance(self.metric, DiagonalMetric)
+
+    def in_metric(self, metric: Metric) -> Self:
+        """This method, with its automatic steps from any scalar or diagonal `metric`."""
+        return self.replace(metric=metric)
+
+    def replace(self, **fields: Any) -> Self:
+        if "precondition" in fields:
+            fields["metric"] = _metric(fields.pop("precondition"))
+        return super().replace(**fields)
 
     def nonexpansive(self) -> Self:
         return self.replace(relaxation=None, alpha=None)
@@ -218,11 +227,8 @@ class AFBA(Anchorable[AFBAState]):
 
             factors = largest_factor(converges, alphas)
             # Without any limit, or with none valid (which `conditions` reports), keep the units.
-            factors = jnp.where(
-                (factors > 0) & (factors < 2.0**39),
-                factors,
-                longest * (factors > 0) + (not longest),
-            )
+            is_limited = (factors > 0) & (factors < step_condition.UNLIMITED)
+            factors = jnp.where(is_limited, factors, jnp.sign(factors) if longest else 1)
             best = jnp.argmax(alphas * factors)
             scaled = tree.multiply(factors[best], steps)
             steps = Steps(*(s if g is None else g for g, s in zip(given, scaled, strict=True)))
@@ -300,6 +306,10 @@ class AFBA(Anchorable[AFBAState]):
 
     def _in(self, precision: Any) -> Self:
         return with_precision(self, precision)
+
+
+def _metric(precondition: bool) -> Metric:
+    return DiagonalMetric() if precondition else Metric()
 
 
 def _form(theta: Any, mu: Any) -> Any:

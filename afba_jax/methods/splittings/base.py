@@ -14,9 +14,7 @@ class Splitting(Method[P]):
     """One step of a published iteration, whose automatic step sizes follow its `metric`."""
 
     metric: Metric
-
-    def in_metric(self, metric: Metric) -> Self:
-        return self.replace(metric=metric)
+    """The scalar one, unless the splitting says that it takes others."""
 
     def measure(self, problem: AbstractProblem, x: Vector, y: Vector) -> Geometry:
         return self.metric.measure(problem, x, y)

@@ -44,7 +44,9 @@ class Lifted(Anchorable[LiftedState]):
 
     def start(self, problem: Problem, x: Vector, y: Vector, geometry: Geometry) -> LiftedState:
         curved = problem.h is not None and not isinstance(problem.h, Linear)
-        return _tuned(x, y, x if curved else None, geometry, jnp.full_like(geometry.norm, 0.5))
+        return _tuned(
+            x, y, x if curved else None, geometry, jnp.full_like(geometry.norm, tuning.FIRST_SIGMA)
+        )
 
     def step(self, problem: Problem, state: LiftedState) -> LiftedState:
         return _step(problem, state)[1]

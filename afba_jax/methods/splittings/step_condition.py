@@ -39,6 +39,7 @@ CONSTANT_CONDITION = (
     "a = 2 − α − p/2 − α(1−μ)(1−θ)(2−θ)t > 0, b = 2 − α − q/2 − αμ(2−θ)t > 0, "
     "a·b ≥ (θ + α((1−μ)(1−θ) − μ))²t and θ²t ≤ 4"
 )
+UNLIMITED = 2.0**39  # a factor from the top of the range that `largest_factor` searches
 _ROUNDING = 1 + 1e-6  # θ = 2 allows t = 1 exactly, which rounding must not reject
 
 
