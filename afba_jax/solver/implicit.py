@@ -39,7 +39,11 @@ def differentiable(task: Task, solution: Solution, rule: Rule) -> tuple[Vector, 
     fixed = tree.stop_gradient(task)
     # Under a bare `grad` a derivative is certain. JAX runs rules under other options, and so would
     # compile the solve once more there.
-    settled = settle(fixed, solution, rule.settling_steps) if runs_now(fixed) else None
+    try:
+        settled = settle(fixed, solution, rule.settling_steps) if runs_now(fixed) else None
+    except KeyboardInterrupt as interrupt:
+        vars(interrupt)["solution"] = solution  # not settling's own, in another precision
+        raise
     return _solved(task.problem, (fixed, solution, settled), rule=rule)
 
 
