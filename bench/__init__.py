@@ -1,1 +1,1 @@
-"""Benchmarks beside other libraries: `python -m bench` and `python -m bench.gradients`."""
+"""Benchmarks beside other libraries: `python -m bench`, `bench.gradients`, `bench.photographs`."""

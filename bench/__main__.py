@@ -4,6 +4,9 @@ Each library runs in its own process, at the cheapest effort (steps or tolerance
 case's error. Data, optima and results are kept in out/bench. A peer's effort is searched for once
 and only timed again later; ours is searched for every time. The libraries take turns for several
 rounds and each keeps its best times, so that a slow spell of the machine does not fall on one.
+
+We have two rows. "afba-jax" stops at the best step count. "afba-jax, default call" is a plain
+`solve` that stops by its own test, at whatever error that gives.
 """
 
 import argparse
@@ -11,11 +14,13 @@ import hashlib
 import inspect
 import itertools
 import json
+import os
 import re
 import shutil
 import sys
+from pathlib import Path
 
-from bench import report
+from bench import mpc, report
 from bench.cases import NAMES
 from bench.peers import OUT, REQUIREMENTS, ROOT, Failure, call, python
 from bench.worker import load
@@ -32,7 +37,10 @@ def result_path(name, label):
 
 def data_key(case):
     constants = {k: v for k, v in vars(case).items() if k.isupper() and isinstance(v, int | float)}
-    return fingerprint(case.generate, case.reference, constants, case.DTYPE.__name__)
+    parts = [case.generate, case.reference, constants, case.DTYPE.__name__]
+    if hasattr(case, "ROBOT"):
+        parts += [mpc.mixtures, *(path.read_bytes() for path in mpc.files(case.ROBOT))]
+    return fingerprint(*parts)
 
 
 def stored(name, label):
@@ -63,7 +71,7 @@ def measure(name, label, fresh, again=False):
     key = fingerprint(runner.setup, runner.efforts, REQUIREMENTS.get(runner.peer))
     known = again or (runner.peer and not fresh and old.get("runner") == key and "effort" in old)
     try:
-        output = worker(runner.peer, name, label, *([str(old["effort"])] if known else []))
+        output = worker(runner.peer, name, label, *([json.dumps(old["effort"])] if known else []))
         result = json.loads(output.splitlines()[-1])
     except Failure as failure:
         result = {"failure": str(failure)}
@@ -74,9 +82,26 @@ def measure(name, label, fresh, again=False):
             result |= {time: min(result[time], old[time]) for time in ("seconds", "compile")}
         # The curve keeps its shape from the search, and follows the machine's present speed.
         scale = result["seconds"] / old["seconds"]
-        result["curve"] = [p | {"seconds": p["seconds"] * scale} for p in old["curve"]]
+        result["curve"] = [p | {"seconds": p["seconds"] * scale} for p in old.get("curve", ())]
     result |= {"data": data_key(case), "runner": key}
     result_path(name, label).write_text(json.dumps(result, indent=1))
+
+
+def available(parser, options):
+    """The cases that have their data. The robots' files are checked before anything runs."""
+    robots = [name for name in NAMES if hasattr(load(name), "ROBOT")]
+    wanted = [name for name in robots if name in (options.cases or NAMES)]
+    if options.mpc is None:
+        if wanted:
+            print(f"skipping {' and '.join(wanted)}: give --mpc FOLDER", file=sys.stderr)
+        return [name for name in NAMES if name not in robots]
+    os.environ[mpc.FOLDER] = str(options.mpc.resolve())
+    try:
+        for name in wanted:
+            mpc.read(load(name).ROBOT)
+    except (OSError, ValueError) as error:
+        parser.error(f"--mpc {options.mpc}: {error}")
+    return NAMES
 
 
 def main():
@@ -88,6 +113,9 @@ def main():
     parser.add_argument("--fresh", action="store_true", help="find optima and efforts again")
     parser.add_argument("--rounds", type=int, default=3, help="turns for each library")
     parser.add_argument("--publish", action="store_true", help="copy the plot to docs/images")
+    parser.add_argument(
+        "--mpc", type=Path, metavar="FOLDER", help="the .npz files of qpbenchmark's MPC test set"
+    )
     options = parser.parse_args()
     libraries = {
         (name, label): label.split(",")[0].lower() for name in NAMES for label in load(name).RUNNERS
@@ -99,7 +127,7 @@ def main():
 
     OUT.mkdir(parents=True, exist_ok=True)
     results = {}
-    for name in NAMES:
+    for name in available(parser, options):
         case, chosen = load(name), name in (options.cases or NAMES)
         labels = [label for label in case.RUNNERS if chosen and libraries[name, label] in only]
         if labels:

@@ -1,22 +1,23 @@
-"""What a gradient through the solver costs, and how right it is beside JAXopt and cvxpylayers.
+"""What a gradient through the solver costs, and how right it is beside other libraries.
 
 Each row is measured in its own process. `python -m bench.gradients PART...` runs only some tables.
 """
 
+import functools
 import json
 import os
 import sys
 
 import numpy as np
 
-from bench import imaging, report
-from bench.cases import OURS, control, denoising, lassos
+from bench import imaging, qps, report
+from bench.cases import DEFAULT, OURS, control, denoising, lassos
 from bench.peers import Failure, call, python
 from bench.worker import best_time, load, timed
 
 BATCH = 256
 TARGET = 1e-4  # the gradient error at which libraries are compared
-TOLERANCES = [10 ** (-k / 2) for k in range(4, 21)]
+TOLERANCES = [10 ** (-k / 2) for k in range(4, 25)]
 
 
 def tv_loss(**options):
@@ -106,23 +107,30 @@ def memory(label):
     return [megabytes(steps) for steps in STEP_LIMITS]
 
 
-def race(solve, b, exact, jit=True):
-    """The gradient of ½‖x‖² in b, at the loosest tolerance that brings it within the target."""
+def race(solve, b, exact, jit=True, static=False, tolerances=TOLERANCES):
+    """½‖x‖² and its gradient in b, at the loosest tolerance that brings that within the target.
+
+    `static` compiles for each tolerance, for a library that cannot trace it.
+    """
     import jax
 
-    gradient = jax.grad(lambda b, tolerance: (solve(b, tolerance) ** 2).sum() / 2)
-    gradient, b = jax.jit(gradient) if jit else gradient, jax.device_put(b)
+    both = jax.value_and_grad(lambda b, tolerance: (solve(b, tolerance) ** 2).sum() / 2)
+    both, b = (
+        jax.jit(both, static_argnums=[1] if static else []) if jit else both,
+        jax.device_put(b),
+    )
     trials = []
-    for tolerance in TOLERANCES:
-        seconds, found = timed(lambda t: np.asarray(gradient(b, t)), tolerance)
+    for tolerance in tolerances:
+        seconds, found = timed(lambda t: np.asarray(both(b, t)[1]), tolerance)
         errors = np.linalg.norm(found - exact, axis=1) / np.linalg.norm(exact, axis=1)
         trials.append((np.nan_to_num(errors.max(), nan=np.inf), tolerance, np.median(errors)))
         if errors.max() <= TARGET or (seconds > 20 and len(trials) > 1):
             break
     worst, tolerance, median = min(trials)
-    seconds, _ = best_time(lambda: jax.block_until_ready(gradient(b, tolerance)))
+    seconds, _ = best_time(lambda: jax.block_until_ready(both(b, tolerance)))
     bound = "" if worst <= TARGET else "> "
-    return [f"{tolerance:.0e}", bound + report.duration(seconds), f"{worst:.1e}", f"{median:.1e}"]
+    effort = "default" if tolerance is None else f"{tolerance:.0e}"
+    return [effort, bound + report.duration(seconds), f"{worst:.1e}", f"{median:.1e}"]
 
 
 def exact_lasso_gradient(A, b):
@@ -191,6 +199,72 @@ def qp(label):
     )
 
 
+VARIABLES, INEQUALITIES = 20, 30
+
+
+def small_batch():
+    """Dense QPs with one P and G, as in a layer of a network. Zero is strictly feasible."""
+    rng, n = np.random.default_rng(0), VARIABLES
+    M, G = rng.normal(size=(n, n)) / n**0.5, rng.normal(size=(INEQUALITIES, n)) / n**0.5
+    q, h = rng.normal(size=(BATCH, n)), rng.uniform(0.5, 1.5, (BATCH, INEQUALITIES))
+    return qps.Batch.of_inequalities({"P": M @ M.T + 0.1 * np.eye(n), "q": q, "G": G, "h": h})
+
+
+def exact_small_gradient(P, q, G, h):
+    """From the KKT system on the active rows, which the optimality conditions confirm."""
+    from scipy.optimize import nnls
+
+    # NNLS on the dual finds those rows, and needs no other solver in a peer's environment.
+    whiten = np.linalg.inv(np.linalg.cholesky(P))
+    rows = np.vstack([whiten @ G.T, h + G @ np.linalg.solve(P, q)])
+    active = nnls(-rows, np.append(np.zeros(len(P)), 1))[0] > 0
+    kkt = np.block([[P, G[active].T], [G[active], np.zeros((active.sum(),) * 2)]])
+    x, y = np.split(np.linalg.solve(kkt, np.append(-q, h[active])), [len(P)])
+    if not (all(y > 0) and all(G[~active] @ x < h[~active])):
+        raise RuntimeError("the active rows were not found")
+    return -np.linalg.solve(kkt, np.pad(x, (0, len(y))))[: len(P)]
+
+
+def small_qps(label):
+    import jax
+
+    d = small_batch()
+    exact = np.array([exact_small_gradient(d.P, q, d.G, h) for q, h in zip(d.q, d.h, strict=True)])
+
+    def ours(q, h, tolerance):
+        import afba_jax as afba
+
+        return afba.solve(qps.problem(d.P, q, d.G, h), rtol=tolerance, throw=False).x
+
+    def qpax(q, h, tolerance):
+        from qpax import solve_qp_primal
+
+        # Its gradient is smoothed by `target_kappa`, which must fall too for an exact one.
+        # The default backend loses too many digits by then, so this is the implicit one.
+        options = {"solver_tol": tolerance, "target_kappa": tolerance, "backend": "i"}
+        qps.one_lapack_thread()
+        return solve_qp_primal(d.P, q, d.A, d.b[0], d.G, h, max_iter=60, **options)
+
+    @functools.cache  # which also keeps each solver alive for its callbacks
+    def moreau_solver(tolerance):
+        from moreau.jax import Solver
+
+        return qps.moreau_solver(Solver, d, qps.MOREAU_METHODS[label], tolerance)
+
+    def moreau(q, h, tolerance):
+        solver, values = moreau_solver(tolerance)
+        return solver.solve(*values, q, h).x
+
+    static = label in qps.MOREAU_METHODS
+    member = moreau if static else qpax if label == "qpax" else ours
+
+    def solve(q, tolerance):
+        return jax.vmap(lambda q, h: member(q, h, tolerance))(q, d.h)
+
+    tolerances = [None] if label == DEFAULT else TOLERANCES
+    return race(solve, d.q, exact, static=static, tolerances=tolerances)
+
+
 RACE = ["Library", "Tolerance", "Time", "Worst gradient error", "Median"]
 PARTS = {  # the row's function, the title, the header and each row's environment
     "cost": (
@@ -216,6 +290,13 @@ PARTS = {  # the row's function, the title, the header and each row's environmen
         f"Gradients of {BATCH} control QPs, float64, to {TARGET:.0e}",
         RACE,
         {OURS: None, "cvxpylayers, lsqr": "cvxpylayers", "cvxpylayers, dense": "cvxpylayers"},
+    ),
+    "small_qps": (
+        small_qps,
+        f"Value and gradient of {BATCH} QPs, {VARIABLES} variables and {INEQUALITIES} "
+        f"inequalities, float64, to {TARGET:.0e}",
+        RACE,
+        {OURS: None, DEFAULT: None, **dict.fromkeys(qps.MOREAU_METHODS, "moreau"), "qpax": "qpax"},
     ),
 }
 

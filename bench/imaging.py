@@ -3,10 +3,13 @@
 import numpy as np
 
 
-def photograph():
+def photograph(name="camera"):
+    """One of scikit-image's photographs, in grey levels from 0 to 1."""
+    import skimage.color
     import skimage.data
 
-    return skimage.data.camera() / 255
+    image = getattr(skimage.data, name)() / 255
+    return skimage.color.rgb2gray(image) if image.ndim == 3 else image
 
 
 def gradient(x):

@@ -22,6 +22,10 @@ REQUIREMENTS = {
     "ortools": ["ortools", "scipy"],
     "clarabel": ["clarabel==0.11.1"],
     "cvxpylayers": ["cvxpylayers==1.2.0", JAX],
+    "moreau": ["moreau==0.4.1", "moreau-cpu==0.4.1", JAX],
+    "qpax": ["qpax==0.1.4", "threadpoolctl", JAX],
+    "skglm": ["skglm==0.5"],
+    "scikit-learn": ["scikit-learn==1.9.1"],
 }
 
 

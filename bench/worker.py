@@ -16,7 +16,8 @@ import numpy as np
 from bench.cases import OURS
 from bench.peers import OUT
 
-MODULES = {None: "afba_jax", "scikit-image": "skimage"}  # where a peer's name is not its module's
+# Where a peer's name is not its module's.
+MODULES = {None: "afba_jax", "scikit-image": "skimage", "scikit-learn": "sklearn"}
 CAP = 30.0
 """Seconds: no effort is raised once a run takes this long."""
 
@@ -48,7 +49,7 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
-def search(trial, efforts, target):
+def search(trial, efforts, target, cap=CAP):
     """The cheapest effort that reaches the target, or else the last tried, and every trial."""
     curve = {}
 
@@ -58,10 +59,10 @@ def search(trial, efforts, target):
 
     low, high, last = -1, 0, len(efforts) - 1
     while not reaches(high):
-        if high == last or curve[high]["seconds"] > CAP:
+        if high == last or curve[high]["seconds"] > cap:
             low = high
             break
-        low, high = high, min(high + (8 if curve[high]["seconds"] < CAP / 2 else 4), last)
+        low, high = high, min(high + (8 if curve[high]["seconds"] < cap / 2 else 4), last)
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if reaches(middle) else (middle, high)
@@ -73,18 +74,22 @@ def measure(name, label, effort=None):
     runner = case.RUNNERS[label]
     os.environ["JAX_ENABLE_X64"] = str(case.DTYPE is np.float64)
     data = dict(np.load(OUT / f"{name}.npz"))
-    if runner.peer or label == OURS:  # a late import would count as compile time
+    if runner.peer or label.startswith(OURS):  # a late import would count as compile time
         importlib.import_module(MODULES.get(runner.peer, runner.peer))
     run = runner.setup(data)
     first, warm = (timed(run, runner.efforts[0])[0] for _ in range(2))
     result = {"compile": max(first - warm, 0), "megabytes": peak_megabytes()}
 
     def trial(effort, timer=timed):
+        if runner.rebuilds:
+            run(effort)
         seconds, x = timer(run, effort)
         error = float(case.error(data, np.asarray(x, float)))
         return {"effort": effort, "seconds": seconds, "error": error}
 
-    if effort is None:
+    if len(runner.efforts) == 1:
+        effort = runner.efforts[0]
+    elif effort is None:
         effort, result["curve"] = search(trial, runner.efforts, case.TARGET)
     if runner.peer:
         result["version"] = importlib.metadata.version(runner.peer)

@@ -8,6 +8,7 @@ A case defines:
     reference(d)    more arrays, such as the optimum, which only `error` reads
     error(d, x)     the error of an answer, in NumPy and float64
     RUNNERS         {label: Runner}
+    ROBOT           only if the data is read from `--mpc`: how its files' names begin
 """
 
 from collections.abc import Callable, Sequence
@@ -15,8 +16,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-NAMES = ("denoising", "deblurring", "lassos", "lassos_each", "control", "fused_lasso", "step")
+NAMES = (
+    "denoising",
+    "deblurring",
+    "lassos",
+    "lassos_each",
+    "wide_lasso",
+    "fused_lasso",
+    "control",
+    "walking",
+    "balancing",
+    "step",
+)
 OURS = "afba-jax"
+DEFAULT = f"{OURS}, default call"
 
 STEPS = np.unique(np.geomspace(4, 2**17, 151).round().astype(int)).tolist()  # 7% apart
 TOLERANCES = [float(f"{t:.1e}") for t in np.geomspace(1e-1, 1e-10, 55)]
@@ -28,6 +41,7 @@ class Runner(NamedTuple):
     setup: Callable
     peer: str | None = None  # a key of `peers.REQUIREMENTS`, or None for this environment
     efforts: Sequence = STEPS  # cheapest first
+    rebuilds: bool = False  # whether each new effort has a first run that must not be timed
 
 
 def jitted(solve, *arrays):
@@ -39,10 +53,16 @@ def jitted(solve, *arrays):
 
 
 def default_solve(problem, steps):
-    """Our runner everywhere: the default method with no tuning, stopped by the step count."""
+    """The default method with no tuning, stopped by the step count, or by itself for None."""
     import afba_jax as afba
 
-    return afba.solve(problem, rtol=0, max_steps=steps, throw=False).x
+    options = {} if steps is None else {"rtol": 0, "max_steps": steps}
+    return afba.solve(problem, throw=False, **options).x
+
+
+def our_runners(setup):
+    """At the best step count, and as a user calls it, who does not know that count."""
+    return {OURS: Runner(setup), DEFAULT: Runner(setup, efforts=[None])}
 
 
 def certified(upper, lower, target):

@@ -6,9 +6,9 @@ The error is the larger of the objective's and the constraints', for the worst m
 
 import numpy as np
 import scipy.linalg
-from scipy import sparse
 
-from bench.cases import OURS, TOLERANCES, Runner, default_solve, jitted
+from bench import qps
+from bench.cases import TOLERANCES, Runner, default_solve, jitted, our_runners
 
 TITLE, TARGET, DTYPE = "1024 control QPs, 110 variables", 1e-4, np.float64
 MASSES, HORIZON = 4, 10
@@ -40,18 +40,15 @@ def objective(d, x):
     return np.sum(x @ d["P"] * x, 1) / 2
 
 
-def clarabel_solutions(d):
-    import clarabel
+def as_batch(d):
+    """With the bounds as rows, for the solvers that take no bounds."""
+    count, eye = len(d["b"]), np.eye(len(d["P"]))
+    q, h = np.zeros((count, len(eye))), np.tile(d["bound"], (count, 2))
+    return qps.Batch(d["P"], q, d["A"], d["b"], np.vstack([eye, -eye]), h)
 
-    (m, n), settings = d["A"].shape, clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
-    P, A = sparse.csc_matrix(d["P"]), sparse.csc_matrix(np.vstack([d["A"], np.eye(n), -np.eye(n)]))
-    cones = [clarabel.ZeroConeT(m), clarabel.NonnegativeConeT(2 * n)]
-    sides = (np.concatenate([b, d["bound"], d["bound"]]) for b in d["b"])
-    found = [clarabel.DefaultSolver(P, np.zeros(n), A, b, cones, settings).solve() for b in sides]
-    assert all(solution.status == clarabel.SolverStatus.Solved for solution in found)
-    return np.array([solution.x for solution in found])
+
+def clarabel_solutions(d):
+    return qps.clarabel_solutions(as_batch(d))
 
 
 def reference(d):
@@ -93,27 +90,14 @@ def mpax(d):
 
 
 def osqp_loop(d):
-    """One setup and factorisation, then an update of the bounds for each member."""
-    import osqp
-
     n = len(d["P"])
-    P, A = sparse.csc_matrix(d["P"]), sparse.csc_matrix(np.vstack([d["A"], np.eye(n)]))
     lower, upper = (np.array([[*b, *sign * d["bound"]] for b in d["b"]]) for sign in (-1, 1))
-
-    def run(tolerance):
-        solver, answers = osqp.OSQP(), []
-        options = {"eps_abs": tolerance, "eps_rel": tolerance, "check_termination": 5}
-        solver.setup(P, np.zeros(n), A, lower[0], upper[0], verbose=False, **options)
-        for l, u in zip(lower, upper, strict=True):
-            solver.update(l=l, u=u)
-            answers.append(solver.solve(raise_error=False).x.copy())
-        return answers
-
-    return run
+    return qps.osqp_loop(d["P"], np.vstack([d["A"], np.eye(n)]), q=np.zeros(n), l=lower, u=upper)
 
 
 RUNNERS = {
-    OURS: Runner(ours),
+    **our_runners(ours),
     "MPAX": Runner(mpax, "mpax", range(64, 10_000, 64)),  # it tests every 64 steps
     "OSQP, in a loop": Runner(osqp_loop, "osqp", TOLERANCES),
+    **qps.batched_peers(as_batch),
 }

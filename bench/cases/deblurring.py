@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 
 from bench import imaging
-from bench.cases import OURS, Runner, certified, default_solve, jitted
+from bench.cases import Runner, certified, default_solve, jitted, our_runners
 
 TITLE, TARGET, DTYPE = "TV deblurring in a box, 512²", 1e-4, np.float32
 WEIGHT, NOISE = 0.005, 0.02
@@ -118,7 +118,7 @@ def scico_admm(d, compiled=False, rho=0.16, rho_box=0.005):
 
 
 RUNNERS = {
-    OURS: Runner(ours),
+    **our_runners(ours),
     "PyProximal, primal-dual": Runner(pyproximal, "pyproximal"),
     "PyProximal, equal steps": Runner(lambda d: pyproximal(d, 1 / 3, 8 / 9), "pyproximal"),
     "SCICO, ADMM": Runner(scico_admm, "scico"),

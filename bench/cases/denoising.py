@@ -3,7 +3,7 @@
 import numpy as np
 
 from bench import imaging
-from bench.cases import OURS, Runner, certified, default_solve, jitted
+from bench.cases import Runner, certified, default_solve, jitted, our_runners
 
 TITLE, TARGET, DTYPE = "TV denoising, 512²", 1e-4, np.float32
 WEIGHT, NOISE = 0.1, 0.1
@@ -27,14 +27,17 @@ def objective(d, x):
     return np.sum((x - d["noisy"]) ** 2) / 2 + WEIGHT * imaging.total_variation(x)
 
 
-def reference(d):
+def lower_bound(d, y):
     """Any feasible y bounds the optimum from below, so this rests on no solver's word."""
+    v = imaging.gradient_adjoint(imaging.project(y, WEIGHT))
+    return np.sum(v * d["noisy"]) - np.sum(v**2) / 2
+
+
+def reference(d):
     import afba_jax as afba
 
     solution = afba.solve(problem(d["noisy"]), rtol=0, max_steps=2000, throw=False)
-    v = imaging.gradient_adjoint(imaging.project(solution.y, WEIGHT))
-    lower = np.sum(v * d["noisy"]) - np.sum(v**2) / 2
-    return certified(objective(d, np.asarray(solution.x)), lower, TARGET)
+    return certified(objective(d, np.asarray(solution.x)), lower_bound(d, solution.y), TARGET)
 
 
 def error(d, x):
@@ -75,7 +78,7 @@ def scico_pdhg(d, compiled=False, tau=0.027):
 
 
 RUNNERS = {
-    OURS: Runner(ours),
+    **our_runners(ours),
     "scikit-image": Runner(scikit_image, "scikit-image"),
     "PyProximal, primal-dual": Runner(pyproximal, "pyproximal"),
     "PyProximal, equal steps": Runner(lambda d: pyproximal(d, tau=8**-0.5), "pyproximal"),

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from bench.cases import OURS, TOLERANCES, Runner, default_solve, jitted
+from bench.cases import TOLERANCES, Runner, default_solve, jitted, our_runners
 
 TITLE, TARGET, DTYPE = "Fused lasso, 200×1000", 1e-6, np.float64
 SPARSITY, FUSION = 0.05, 0.5
@@ -82,7 +82,7 @@ def clarabel_qp(d, method="faer"):
 
 
 RUNNERS = {
-    OURS: Runner(ours),
+    **our_runners(ours),
     "PyProximal, primal-dual": Runner(pyproximal, "pyproximal"),
     "PyProximal, equal steps": Runner(lambda d: pyproximal(d, None, 1.0), "pyproximal"),
     "Clarabel": Runner(clarabel_qp, "clarabel", TOLERANCES),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bench.cases import OURS, Runner, certified, default_solve, jitted
+from bench.cases import Runner, certified, default_solve, jitted, our_runners
 
 TITLE, TARGET, DTYPE = "1024 lassos of 100×200, one matrix", 1e-6, np.float32
 WEIGHT = 0.1
@@ -93,7 +93,7 @@ def jaxopt_default(d):
 
 
 RUNNERS = {
-    OURS: Runner(ours),
+    **our_runners(ours),
     "JAXopt, fixed step": Runner(jaxopt_fista, "jaxopt"),
     "JAXopt, defaults": Runner(jaxopt_default, "jaxopt"),
 }

@@ -1,0 +1,141 @@
+"""The peers for a batch of QPs that share their matrices."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bench.cases import TOLERANCES, Runner, jitted
+
+
+class Batch(NamedTuple):
+    """minimize ½xᵀPx + qᵀx subject to Ax = b and Gx ≤ h. q, b and h have a row for each member."""
+
+    P: np.ndarray
+    q: np.ndarray
+    A: np.ndarray
+    b: np.ndarray
+    G: np.ndarray
+    h: np.ndarray
+
+    @classmethod
+    def of_inequalities(cls, d):
+        no_rows, no_sides = np.zeros((0, len(d["P"]))), np.zeros((len(d["q"]), 0))
+        return cls(d["P"], d["q"], no_rows, no_sides, d["G"], d["h"])
+
+    def stacked(self):
+        """The rows and right-hand sides of the conic form, equalities first."""
+        return np.vstack([self.A, self.G]), np.hstack([self.b, self.h])
+
+
+def problem(P, q, G, h):
+    import afba_jax as afba
+
+    return afba.quadratic_program(P, q, G, upper=h)
+
+
+def clarabel_solutions(qps):
+    import clarabel
+
+    (rows, sides), settings = qps.stacked(), clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
+    P, rows = sparse.triu(qps.P, format="csc"), sparse.csc_matrix(rows)
+    cones = [clarabel.ZeroConeT(len(qps.A)), clarabel.NonnegativeConeT(len(qps.G))]
+    found = [
+        clarabel.DefaultSolver(P, q, rows, side, cones, settings).solve()
+        for q, side in zip(qps.q, sides, strict=True)
+    ]
+    assert all(solution.status == clarabel.SolverStatus.Solved for solution in found)
+    return np.array([solution.x for solution in found])
+
+
+def osqp_loop(P, A, **vectors):
+    """One setup and factorisation, then an update for each member.
+
+    `vectors` are OSQP's q, l and u. Only those with a row for each member are updated.
+    """
+    import osqp
+
+    P, A = sparse.csc_matrix(P), sparse.csc_matrix(A)
+    varying = {name: rows for name, rows in vectors.items() if rows.ndim == 2}
+    updates = [dict(zip(varying, row, strict=True)) for row in zip(*varying.values(), strict=True)]
+
+    def run(tolerance):
+        solver, answers = osqp.OSQP(), []
+        options = {"eps_abs": tolerance, "eps_rel": tolerance, "check_termination": 5}
+        solver.setup(P=P, A=A, **vectors | updates[0], verbose=False, max_iter=100_000, **options)
+        for update in updates:
+            solver.update(**update)
+            answers.append(solver.solve(raise_error=False).x.copy())
+        return answers
+
+    return run
+
+
+MOREAU_METHODS = {"Moreau, active set": "active_set", "Moreau, interior point": "ipm"}
+"""At these sizes its default is the active-set method."""
+
+
+def moreau_solver(kind, qps, method, tolerance):
+    """Its NumPy or JAX solver for the structure of `qps`, and the matrices' values."""
+    import moreau
+
+    if method == "ipm":
+        limits = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], tolerance)
+        options = {"ipm_settings": moreau.IPMSettings(**limits)}
+    else:
+        options = {"active_set_settings": moreau.ActiveSetSettings(primal_tol=tolerance)}
+    settings = moreau.Settings(solver=method, device="cpu", batch_size=len(qps.q), **options)
+    cones = moreau.Cones(num_zero_cones=len(qps.A), num_nonneg_cones=len(qps.G))
+    # It refuses a P that is symmetric only up to rounding.
+    P, rows = sparse.csr_array((qps.P + qps.P.T) / 2), sparse.csr_array(qps.stacked()[0])
+    structure = P.indptr, P.indices, rows.indptr, rows.indices
+    return kind(*rows.shape[::-1], *structure, cones, settings), (P.data, rows.data)
+
+
+def moreau_batch(qps, method):
+    """Its batched solver, with shared matrices. Like compilation, its construction is not timed."""
+    import moreau
+
+    build = functools.partial(moreau_solver, moreau.CompiledSolver, qps, method)
+    build, sides = functools.lru_cache(1)(build), qps.stacked()[1]
+
+    def run(tolerance):
+        solver, values = build(tolerance)
+        solver.setup(*values)
+        return solver.solve(qps.q, sides).x
+
+    return run
+
+
+def one_lapack_thread():
+    """qpax factorises many small matrices, which OpenBLAS's threads can slow several times."""
+    import scipy.linalg  # noqa: F401  (JAX calls SciPy's LAPACK, which must be loaded first)
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1, "blas")
+
+
+def qpax_batch(qps):
+    """Its default backend under `jit` and `vmap`, with shared matrices."""
+    import jax
+    import qpax
+
+    one_lapack_thread()
+
+    def solve(tolerance, *qp):
+        return qpax.solve_qp(*qp, solver_tol=tolerance)[0]
+
+    return jitted(jax.vmap(solve, (None, None, 0, None, 0, None, 0)), *qps)
+
+
+def batched_peers(batch):
+    """The runners of Moreau and qpax, for a case whose data `batch` turns into a `Batch`."""
+
+    def runner(method):
+        return Runner(lambda d: moreau_batch(batch(d), method), "moreau", TOLERANCES, rebuilds=True)
+
+    moreau = {label: runner(method) for label, method in MOREAU_METHODS.items()}
+    return moreau | {"qpax": Runner(lambda d: qpax_batch(batch(d)), "qpax", TOLERANCES)}
