@@ -4,6 +4,7 @@ from afba_jax import functions, learning, monotone, operators, plot
 from afba_jax.methods.accelerations.halpern import Halpern
 from afba_jax.methods.accelerations.momentum import FISTA
 from afba_jax.methods.base import Method
+from afba_jax.methods.newton import Newton
 from afba_jax.methods.splittings.admm import ThreeBlockADMM
 from afba_jax.methods.splittings.afba import AFBA
 from afba_jax.methods.splittings.classical import (
@@ -56,6 +57,7 @@ __all__ = [
     "ImplicitAdjoint",
     "Inclusion",
     "Method",
+    "Newton",
     "Problem",
     "ProximalPoint",
     "SolodovTseng",

@@ -1,7 +1,7 @@
 """The interface of a closed convex function."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -175,6 +175,11 @@ class Entrywise(Function):
         """formula(x, *extra, *parameters) on each leaf."""
         parameters = (getattr(self, name) for name in self.entrywise_fields)
         return tree.apply(formula, x, *extra, *(0 if p is None else p for p in parameters))
+
+    def _at(self, indices: Array) -> Self:
+        """The same sum over these entries of a vector."""
+        parameters = {name: getattr(self, name) for name in self.entrywise_fields}
+        return self.replace(**jax.tree.map(lambda p: p[indices] if p.size > 1 else p, parameters))
 
     def _sum(self, formula: Callable[..., Any], x: Vector) -> Scalar:
         return tree.total(self._map(formula, x))

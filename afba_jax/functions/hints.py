@@ -1,12 +1,15 @@
 """What a function may tell the solver about its structure."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
+from jaxtyping import Array, Int
 
 from afba_jax.base import tree
+from afba_jax.base.spaces import Space
 from afba_jax.base.term import Term
 from afba_jax.base.tree import Scalar, Scale, Vector
+from afba_jax.operators import Operator
 
 
 class Hints(Term):
@@ -57,6 +60,26 @@ class Hints(Term):
 
     def hessian_diagonal(self) -> Scale | None:
         """The diagonal of a quadratic's Hessian, if it is cheap to find."""
+        return None
+
+    def curvature_bound(self, direction: Vector) -> Vector:
+        """B · direction, for a matrix B above the Hessian everywhere. It needs a `smoothness`."""
+        return tree.multiply(self.smoothness(), direction)
+
+    # For factorisations and working sets.
+
+    def as_loss(self) -> tuple[Any, Operator] | None:
+        """The function and the operator, if f(x) = function(operator(x))."""
+        return None
+
+    def hessian_bandwidth(self, space: Space) -> int | None:
+        """The greatest distance of an entry of the Hessian from its diagonal, for a vector x."""
+        if (parts := self.as_loss()) is not None and parts[0].is_separable:
+            return parts[1].gram_bandwidth(space)
+        return 0 if self.is_separable else None
+
+    def restricted(self, indices: Int[Array, " few"]) -> Self | None:
+        """f of these entries of a vector, if it keeps most entries at 0. Groups come whole."""
         return None
 
     # For a prox that iterates.

@@ -3,6 +3,5 @@
 from afba_jax.base.tree import Count
 from afba_jax.methods.base import Condition, Method, State
 from afba_jax.methods.metrics import Geometry
-from afba_jax.methods.plan import adapt
 
-__all__ = ["Condition", "Count", "Geometry", "Method", "State", "adapt"]
+__all__ = ["Condition", "Count", "Geometry", "Method", "State"]

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 
@@ -63,6 +63,13 @@ class Method(Term, Generic[S]):
     `step(problem, state)` whose state has `.x` and `.y`.
     """
 
+    longest_run: ClassVar[int] = 64
+    """The most steps between two stopping tests: a power of two, and fewer if they are dear."""
+
+    def prepared_for(self, problem: AbstractProblem, x: Vector, y: Vector) -> Self:
+        """This method with any factorisation, for vectors like x and y. It is no part of a state."""
+        return self
+
     def init(self, problem: AbstractProblem, x0: Vector, y0: Vector = None) -> S:
         """The state at (x0, y0)."""
         x0, y0 = problem.as_point(x0, y0)
@@ -90,8 +97,12 @@ class Method(Term, Generic[S]):
         """The solution that `state` stands for, as the stopping rule sees it."""
         return problem.probe(state.x, state.y, state.steps)
 
+    def steps_of(self, state: S) -> Steps:
+        """The steps of the proxes behind `probe`."""
+        return state.steps
+
     def review(self, problem: AbstractProblem, state: S, probe: Probe, clock: Count) -> S:
-        """Restart or retune after a stopping test, which comes every 8 to 64 steps."""
+        """Restart or retune after a stopping test, which comes every few steps."""
         return state
 
     def conditions(self, problem: AbstractProblem, state: S) -> list[Condition]:

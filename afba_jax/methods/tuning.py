@@ -103,3 +103,54 @@ BACKTRACKING_MARGIN = 1.5
 """β_h rises to this multiple of the secant, and falls only by more than this, lest it dither."""
 MOST_RISE, OVERFLOW_RISE, MOST_FALL = 16, 2, 1024
 """The secant of an exponential can be absurdly steep or flat, so β_h moves by bounded factors."""
+
+# Probing.
+
+PROBES, PROBED_PASSES = 8, 4
+"""Random products for each Ruiz pass where no entries are stored. Each costs as much as a step."""
+EVEN_PEAK, EVEN_SPREAD = 4, 0.7
+"""Probed scales within this factor of their mean, and with logs this close, may be all noise."""
+
+# Factorised metrics. Powers are of the rounding unit, so that float32 gets milder factors.
+
+FIXED_POWER, FREE_POWER = 0.2, 0.4
+"""An equality weighs 1,000 times another row in float64, and a free entry a millionth, as in OSQP."""
+FLAT_POWER = 0.75
+"""A curvature under this share of the diagonal counts as none."""
+FACTOR_ROUNDING = 16
+"""The rounding units by which an eigenvalue may be off."""
+SETTLED_STEPS, EARLY_SLACK = 128, 30
+"""Until this step, ρ stays if it is within this factor of its target. It starts near its best."""
+
+# Newton steps. Step counts on fits, LPs, QPs and cones hardly change for a third or thrice of each.
+
+FIRST_PENALTY, PENALTY_GROWTH, EASY_STEPS = 10, 4, 8
+"""σ at first, and its growth after a subproblem of fewer steps than this; twice after one step."""
+PROXIMAL_SHARE = 1e-4
+"""δ. It keeps the Jacobian definite, and more would hold x back along weak curvature."""
+INNER_SHARE = 3
+"""A subproblem is solved once φ is within this factor of the residual that the centre would have."""
+SPENT_DECREMENT, MOST_INNER_STEPS = 1e-8, 40
+"""Or it is given up, and σ lowered: at this share of the squared move, or after so many steps."""
+FLAT_SLOPE, MOST_TRIALS = 1e-2, 40
+"""A line search ends at this share of its first slope. Trials cost little beside a factorisation."""
+
+# The Newton finish.
+
+FINISH_STEPS, FINISH_PATIENCE, FINISH_PROGRESS = 512, 128, 0.9
+"""The most steps; and the most in which the residual does not fall to this share."""
+EXACT_ROUNDING, CLOSE_ROUNDING, CLOSE_PATIENCE = 64, 1e5, 12
+"""It ends at a residual of so many rounding units, or at so many after these few idle steps."""
+FINISH_GAIN = 100
+"""The fall of the residual that is worth a restart, at which a method forgets what it learned."""
+EXACT_REPEAT, NEAR_REPEAT = 2, 0.4
+"""A column nearly repeats others if its own part is between these units and this power of eps."""
+
+# Working sets.
+
+FIRST_ROUND, LONGEST_ROUND = 16, 256
+"""Inner steps grow by the first with each round, since early sets are wrong, up to the second."""
+FULL_SET = 0.9
+"""Nonzeros stay in the set while they fill less than this share, which leaves room for others."""
+RANK_NOISE = 1e-4
+"""Enough to survive float32."""

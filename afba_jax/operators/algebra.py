@@ -101,6 +101,9 @@ class Multiple(Operator):
     def gram_spectrum_bound(self) -> Array | None:
         return tree.multiply(tree.squared_norm(self.factor), self.operator.gram_spectrum_bound())
 
+    def gram_bandwidth(self, space: Space) -> int | None:
+        return self.operator.gram_bandwidth(space)
+
     def _apply(self, x: Vector) -> Vector:
         return tree.multiply(self.factor, self.operator(x))
 

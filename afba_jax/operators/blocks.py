@@ -66,6 +66,10 @@ class Stack(_Blocks, init=False):
         bounds: list[Any] = [L.gram_spectrum_bound() for L in self.operators]
         return None if any(bound is None for bound in bounds) else functools.reduce(jnp.add, bounds)
 
+    def gram_bandwidth(self, space: Space) -> int | None:
+        widths: list[Any] = [L.gram_bandwidth(space) for L in self.operators]
+        return None if None in widths else max(widths)
+
     def _apply(self, x: Vector) -> Vector:
         return tuple(L(x) for L in self.operators)
 

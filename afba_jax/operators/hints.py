@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from afba_jax.base.spaces import Space
+from afba_jax.base.stencil import stencil_width
 from afba_jax.base.term import Term
 from afba_jax.base.tree import Vector
 
@@ -46,6 +48,12 @@ class Hints(Term):
     def gram_spectrum_bound(self) -> Array | None:
         """Such an s with L*L ⪯ F* diag(s) F, if one is known that beats the constant ‖L‖²."""
         return self.gram_spectrum()
+
+    # For banded factorisations.
+
+    def gram_bandwidth(self, space: Space) -> int | None:
+        """The greatest distance between two entries of the vector x that one row reads, if known."""
+        return stencil_width(self.bind(space).__call__, space)  # pyright: ignore
 
     # For least squares.
 

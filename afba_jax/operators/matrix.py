@@ -104,6 +104,9 @@ class Matrix(Operator):
             lambda v: v + step * self.gram(v), rhs, solve, solve_transposed
         )
 
+    def gram_bandwidth(self, space: Space) -> None:
+        return None
+
     def diagonal(self) -> Array:
         return jnp.diagonal(self.matrix).reshape(-1, *(1 for _ in self.columns))
 

@@ -16,7 +16,7 @@ from afba_jax.base.tree import Scalar
 from afba_jax.operators.base import Operator
 from afba_jax.operators.matrix import holder_bound
 
-_WIDEST_CHUNK = 8
+_WIDEST_CHUNK, _WIDEST_BAND = 8, 16
 _SCATTER_COST = 2  # adding a chunk into its row costs about as much as two of its slots
 
 
@@ -70,6 +70,8 @@ class Sparse(Operator):
     slots: tuple[Array, Array] | None
     """After `prepare`: the values in both layouts."""
     shape: tuple[int, int] = eqx.field(static=True)
+    band: int | None = eqx.field(static=True)
+    """The longest span of a row, if it is a sliver of the width. Other patterns share a program."""
 
     def __init__(self, matrix: Any, *, name: str = "matrix"):
         if len(matrix.shape) != 2:
@@ -77,6 +79,7 @@ class Sparse(Operator):
         rows, columns, values = _triplets(matrix, name)
         self.values, self.slots = as_array(values, name), None
         self.shape = height, width = tuple(map(int, matrix.shape))  # pyright: ignore
+        self.band = _band(rows, columns, height, width)
         self.layouts = (
             _lay_out(rows, columns, height, width),
             _lay_out(columns, rows, width, height),
@@ -104,6 +107,9 @@ class Sparse(Operator):
 
     def norm(self) -> Scalar:
         return jnp.minimum(super().norm(), holder_bound(self))
+
+    def gram_bandwidth(self, space: Space) -> int | None:
+        return self.band
 
     def diagonal(self) -> Array:
         layout = self.layouts[0]
@@ -163,6 +169,16 @@ def _triplets(matrix: Any, name: str) -> tuple[Any, Any, Any]:
     xp = np if is_concrete((matrix.indptr, matrix.indices)) else jnp
     rows = xp.searchsorted(xp.asarray(matrix.indptr), xp.arange(matrix.nse), side="right") - 1
     return rows, xp.asarray(matrix.indices), matrix.data
+
+
+def _band(rows: Any, columns: Any, height: int, width: int) -> int | None:
+    if not is_concrete((rows, columns)):
+        return None
+    inside = (rows < height) & (columns < width)
+    first = np.full(height, width)
+    np.minimum.at(first, rows[inside], columns[inside])
+    span = int(np.max(columns[inside] - first[rows[inside]], initial=0))
+    return span if span <= _WIDEST_BAND < width // 8 else None
 
 
 def _lay_out(rows: Any, columns: Any, height: int, width: int) -> Chunks:

@@ -95,6 +95,10 @@ class AbstractProblem(Term):
         """`forward`, plus as much of ∂f as is known to change smoothly with x."""
         return self.forward(x)
 
+    def as_problem(self) -> Any:
+        """The `Problem` with these conditions, if there is one. A saddle's x is its (x, y)."""
+        return None
+
     def tilt(self, x: Vector) -> Vector:
         """The slope of a linear term in f."""
         return tree.zeros_like(x)
@@ -163,6 +167,10 @@ class AbstractProblem(Term):
     def curvature(self, x: Vector, direction: Vector) -> Vector:
         """∇²h(x) · direction."""
         return jax.jvp(self.cocoercive, (x,), (direction,))[1]
+
+    def curvature_bound(self, x: Vector) -> Callable[[Vector], Vector]:
+        """A linear map above ∇²h: everywhere if the smoothness is known, and else at x."""
+        return jax.linearize(self.cocoercive, x)[1]
 
     def as_point(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
         """(x, y) as arrays, with y zero if it is `None`."""

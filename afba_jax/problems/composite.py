@@ -112,6 +112,9 @@ class Problem(AbstractProblem):
         modulus = None if self.f is None else self.f.strong_convexity()
         return tree.add_scaled(self.forward(x), 0.0 if modulus is None else modulus, x)
 
+    def as_problem(self) -> Self:
+        return self
+
     def tilt(self, x: Vector) -> Vector:
         return self.f.term.grad(x) if isinstance(self.f, Tilted) else tree.zeros_like(x)
 
@@ -122,6 +125,11 @@ class Problem(AbstractProblem):
 
     def hessian_diagonal(self) -> Scale | None:
         return None if self.h is None else self.h.hessian_diagonal()
+
+    def curvature_bound(self, x: Vector) -> Callable[[Vector], Vector]:
+        if self.h is None or self.h.is_quadratic or self.h.smoothness() is None:
+            return super().curvature_bound(x)
+        return self.h.curvature_bound
 
     def smoothness(self) -> Scalar | None:
         return jnp.asarray(0.0) if self.h is None else self.h.smoothness()

@@ -9,9 +9,18 @@ from afba_jax.base import tree
 from afba_jax.base.spaces import Space, require_same_shapes, space_of, widest
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions.numerics.definiteness import require_monotone
-from afba_jax.monotone import Cocoercive, Monotone, as_cocoercive, as_monotone
+from afba_jax.monotone import (
+    Cocoercive,
+    Monotone,
+    Product,
+    Skew,
+    Subdifferential,
+    as_cocoercive,
+    as_monotone,
+)
 from afba_jax.operators import Identity, Operator, as_operator
 from afba_jax.problems.base import AbstractProblem, Steps, bind_named
+from afba_jax.problems.composite import Problem
 from afba_jax.problems.start import check_shapes
 
 
@@ -91,6 +100,13 @@ class Inclusion(_Inclusion):
 
     def forward(self, x: Vector) -> Vector:
         return self.cocoercive(x) if self.M is None else tree.add(self.cocoercive(x), self.M(x))
+
+    def as_problem(self) -> Problem | None:
+        blocks = self.A.blocks if isinstance(self.A, Product) else ()
+        functions = [block.function for block in blocks if isinstance(block, Subdifferential)]
+        if not (isinstance(self.M, Skew) and self.C is None and len(functions) == 2):
+            return None
+        return Problem().replace(f=functions[0], g=functions[1].conjugate(), L=self.M.L)
 
     def linear_norm(self, x: Vector) -> Scalar:
         return jnp.asarray(0.0) if self.M is None else self.M.bind(space_of(x)).norm()

@@ -1,7 +1,7 @@
 """The one loop that runs every method: some steps, a stopping test, a review."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -14,49 +14,17 @@ from afba_jax.base.closure import is_closure
 from afba_jax.base.fusion import chosen, stored
 from afba_jax.base.tree import Flag, Vector
 from afba_jax.methods import Condition, Count, Method
-from afba_jax.methods.base import Iterate, S
+from afba_jax.methods.base import S
+from afba_jax.methods.finish import Finish
 from afba_jax.methods.warm_start import better_start
 from afba_jax.problems import AbstractProblem
+from afba_jax.solver import finishing, infeasibility, stopping
 from afba_jax.solver import history as histories
-from afba_jax.solver import infeasibility, stopping
+from afba_jax.solver.run import Limits, Run
 from afba_jax.solver.status import Status
-
-LONGEST_RUN = 64
-"""The most steps between two stopping tests."""
-
-_PROOF_INTERVAL = 128
 
 Loop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
 """A stand-in for `lax.while_loop`."""
-
-
-class Run(NamedTuple):
-    """Everything the loop carries, and so all that is needed to continue it."""
-
-    state: Iterate
-    clock: Count
-    """The steps that this method has taken."""
-    earlier: Count
-    """Those of other methods before it."""
-    checksum: Count
-    """Of the numbers that the user gave the method; 0 if they are not known."""
-    status: Count
-    """The code of `max_steps` while the run could go on."""
-    x: Vector
-    y: Vector
-    residuals: stopping.Pair
-    record: stopping.Pair
-    """A packed `stopping.Record` of x and y."""
-    history: histories.History | None
-    certificate: infeasibility.Certificate | None
-
-
-class Limits(NamedTuple):
-    tolerance: Any
-    """A `stopping.Tolerance`. The loop also takes `None` for one that is not set."""
-    max_steps: Count
-    pause: Count
-    """Return at the first test from this step on, to let Python see a Ctrl-C."""
 
 
 def begin(
@@ -110,6 +78,7 @@ def advance(
     limits: Limits,
     loops: tuple[Loop, Loop],
     report: Callable[[Run], None] | None,
+    finish: Finish | None,
 ) -> Run:
     """Test `run` as it stands, then iterate until it ends or pauses."""
     outer_loop, inner_loop = loops
@@ -129,15 +98,15 @@ def advance(
         # One clock for a whole batch keeps `vmap` from masking every step of the inner loop.
         active = unfinished(carry)
         clock = eqxi.unvmap_max(jnp.where(active, run.clock, 0))
-        scheduled = _next_test(clock) - clock
+        scheduled = _next_test(clock, method.longest_run) - clock
         allowed = jnp.where(tested, jnp.minimum(scheduled, max_steps - run.clock), 0)
-        count = -eqxi.unvmap_max(jnp.where(active, -allowed, -LONGEST_RUN))
+        count = -eqxi.unvmap_max(jnp.where(active, -allowed, -method.longest_run))
         state = method.run(problem, run.state, clock, count, repeat)
 
         probe = method.probe(problem, state)
         seen = tree.stop_gradient(probe)
         residuals = stopping.residuals(seen).astype(run.residuals.dtype)
-        steps = tree.stop_gradient(state.steps)
+        steps = tree.stop_gradient(method.steps_of(state))
         verdict = stopping.judge(
             *tree.stop_gradient((problem, method, state, seen, limits.tolerance)),
             best=stopping.Record.unpacked(run.record),
@@ -156,7 +125,7 @@ def advance(
             moved = tree.stop_gradient((problem, (seen.x, seen.y), (run.x, run.y), state.geometry))
             unproved = Status.max_steps.code, tree.zeros_like(certificate)
             # A proof costs two more products, so it is tried only now and then.
-            due = (count > 0) & ((clock + count) % _PROOF_INTERVAL == 0)
+            due = (count > 0) & ((clock + count) % (2 * method.longest_run) == 0)
             proved, certificate = jax.lax.cond(
                 due, lambda: infeasibility.certify(*moved), lambda: unproved
             )
@@ -195,7 +164,21 @@ def advance(
             report(run)
         return jnp.ones_like(tested), run
 
-    return outer_loop(unfinished, iterate, _batched_with(run.status, (jnp.asarray(False), run)))[1]
+    def iterate_or_finish(carry: Any) -> Any:
+        (tested, run), tries = iterate(carry[0]), carry[1]
+        if finish is None:
+            return (tested, run), tries
+        is_due = finishing.is_due(finish, run.status, run.clock, max_steps, tries)
+        is_due &= unfinished(carry[0]) & limits.tolerance.is_set
+        run, tries = jax.lax.cond(
+            eqxi.unvmap_any(is_due),
+            lambda: finishing.finished(problem, method, run, tries, is_due),
+            lambda: (run, tries),
+        )
+        return (~is_due | (run.status != Status.max_steps.code), run), tries
+
+    start = _batched_with(run.status, ((jnp.asarray(False), run), finishing.UNTRIED))
+    return outer_loop(lambda carry: unfinished(carry[0]), iterate_or_finish, start)[0][1]
 
 
 def _batched_with(status: Count, carry: Any) -> Any:
@@ -208,17 +191,17 @@ def _batched_with(status: Count, carry: Any) -> Any:
 
 # A test costs three steps or more, so tests thin out: from each of these step numbers on, they
 # come at the given interval, which balances their cost against the steps taken in vain.
-_SCHEDULE = ((0, 8), (16, 16), (64, 32), (512, LONGEST_RUN))
+_SCHEDULE = ((0, 8), (16, 16), (64, 32), (512, Method.longest_run))
 
 
-def _next_test(clock: Count) -> Count:
+def _next_test(clock: Count, longest: int) -> Count:
     interval = jnp.zeros_like(clock)
     for start, length in _SCHEDULE:
-        interval = jnp.where(clock >= start, length, interval)
+        interval = jnp.where(clock >= start, min(length, longest), interval)
     return (clock | (interval - 1)) + 1  # the intervals are powers of two
 
 
 def _tests_until(clock: Any) -> Any:
-    ends = [start for start, _ in _SCHEDULE[1:]] + [2**31 - LONGEST_RUN]
+    ends = [start for start, _ in _SCHEDULE[1:]] + [2**31 - Method.longest_run]
     spans = zip(_SCHEDULE, ends, strict=True)
     return sum((jnp.clip(clock, a, b) - a + length - 1) // length for (a, length), b in spans)

@@ -7,15 +7,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete, precision_of, runs_now, with_precision
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Vector
-from afba_jax.methods import Condition, Method, adapt
+from afba_jax.methods import Condition, Method
 from afba_jax.methods.base import name_of
+from afba_jax.methods.finish import Finish
+from afba_jax.methods.plan import plan
 from afba_jax.problems import AbstractProblem
-from afba_jax.solver import driver, progress, resuming
+from afba_jax.solver import driver, finishing, progress, resuming
 from afba_jax.solver.compilation import compiled, plain_steps
-from afba_jax.solver.driver import Limits, Loop, Run
+from afba_jax.solver.driver import Loop
+from afba_jax.solver.run import Limits, Run
 from afba_jax.solver.solution import Label, Solution
 from afba_jax.solver.status import Status
 from afba_jax.solver.stopping import Tolerance
@@ -52,32 +56,49 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
         (None, None) if task.resume is None else (task.resume.state, task.resume.method)
     )
     arguments = (*task[:4], stored, tolerance)
-    problem, method, run, conditions = compiled(_begin, plain_until > 0)(
+    problem, method, finish, run, conditions = compiled(_begin, plain_until > 0)(
         *arguments, history=task.history, writer=writer
     )
+    # Newton steps have no derivative to unroll.
+    finish = finish if loops is _PLAIN_LOOPS else None
     options = {"loops": loops, "show": task.progress}
     leaves = jax.tree.leaves((problem, run, task.limits))
     if not is_concrete(leaves):
         limits = task.limits._replace(pause=_NO_PAUSE)
         # A fixed number of steps needs neither the memory nor the compile time of the full test.
         if is_concrete(limits.tolerance) and not any(map(float, limits.tolerance)):
-            limits = limits._replace(tolerance=None)
-        return compiled(_advance, False)(problem, method, run, limits, **options)
+            limits, finish = limits._replace(tolerance=None), None
+        return compiled(_advance, False)(problem, method, run, limits, finish, **options)
 
     _raise_if_broken(conditions)
     clock = 0 if task.resume is None else int(jax.device_get(run.clock))
     entries = sum(getattr(leaf, "size", 0) for leaf in leaves)
     stride = _ENTRIES_BEFORE_FIRST_PAUSE // (entries + 2**12)
-    solution = task.resume
+    stride *= method.longest_run == Method.longest_run  # other steps are far dearer
+    solution, tries = task.resume, finishing.UNTRIED
+    finish = (
+        jax.device_get(finish) if finish and jax.device_get(task.limits.tolerance).is_set else None
+    )
     try:
         while True:
             started = time.perf_counter()
             plain = clock < plain_until
             pause = np.int32(min(clock + 1 + stride, plain_until if plain else _NO_PAUSE))
+            if finish is not None:  # called from here, it is compiled only if it is needed
+                pause = np.int32(min(pause, finish.next_after(max(clock - 1, int(tries.clock)))))
             limits = task.limits._replace(pause=pause)
-            solution = compiled(_advance, plain)(problem, method, run, limits, **options)
+            solution = compiled(_advance, plain)(problem, method, run, limits, None, **options)
             run, previous = solution.state, clock
             status, clock, steps = map(int, jax.device_get((run.status, run.clock, solution.steps)))
+            allowed = task.limits.max_steps - (steps - clock)
+            if finish and finishing.is_due(finish, status, np.int32(clock), allowed, tries):
+                run, tries = compiled(finishing.finished, plain_until > 0)(
+                    problem, method, run, tries, np.True_
+                )
+                status, tries = jax.device_get((run.status, tries))
+                stride = -1  # a test, with no step before it
+                if status == Status.max_steps.code:
+                    continue
             if status != Status.max_steps.code or steps >= task.limits.max_steps:
                 return solution
             if run.clock.is_fully_addressable:  # several hosts must all pause at the same step
@@ -96,7 +117,7 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
 def first_run(problem: AbstractProblem, method: object, x0: Vector, y0: Vector) -> tuple[Run, str]:
     """The run before any step, and the name of its method."""
     method = with_precision(method, precision_of(x0))
-    _, method, run, _ = _begin(problem, method, x0, y0, None, None, history=False, writer=None)
+    _, method, _, run, _ = _begin(problem, method, x0, y0, None, None, history=False, writer=None)
     return run, name_of(method)
 
 
@@ -110,29 +131,37 @@ def _begin(
     *,
     history: bool,
     writer: str | None,
-) -> tuple[AbstractProblem, Method, Any, list[Condition]]:
-    problem, chosen = adapt(problem, method, space_of(x0))
+) -> tuple[AbstractProblem, Method, Finish | None, Any, list[Condition]]:
+    problem, chosen, _, finish = plan(problem, method, space_of(x0))
     prepared = problem.prepare()
+    chosen = chosen.prepared_for(*tree.stop_gradient((prepared, x0, y0)))
     may_discard = None if tolerance is None else tolerance.is_set
     run, conditions = driver.begin(prepared, chosen, x0, y0, history, may_discard)
     run = run._replace(checksum=resuming.checksum(method))
     if stored is not None:
         run = resuming.continued(run, stored, writer == name_of(chosen), method)
-    return prepared, chosen, run, conditions
+    return prepared, chosen, finish and finish.prepared_for(prepared, x0), run, conditions
 
 
 def _advance(
-    problem: AbstractProblem, method: Method, run: Run, limits: Limits, *, loops: Any, show: bool
+    problem: AbstractProblem,
+    method: Method,
+    run: Run,
+    limits: Limits,
+    finish: Finish | None,
+    *,
+    loops: Any,
+    show: bool,
 ) -> Solution:
     report = functools.partial(progress.report, max_steps=limits.max_steps) if show else None
-    run = driver.advance(problem, method, run, limits, loops, report)
+    run = driver.advance(problem, method, run, limits, loops, report, finish)
     return Solution(
         x=run.x,
         y=run.y,
         status=Status(run.status),
         converged=run.status == Status.converged.code,
         steps=run.earlier + run.clock,
-        objective=problem.objective(run.x, run.y, run.state.steps),
+        objective=problem.objective(run.x, run.y, method.steps_of(run.state)),
         primal_residual=run.residuals[0],
         dual_residual=run.residuals[1],
         certificate=run.certificate,

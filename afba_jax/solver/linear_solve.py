@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
+from afba_jax.base.dense import real_size
 from afba_jax.base.linear import LinearMap, tied
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.methods import Count
@@ -49,7 +50,7 @@ class LinearSolve(eqx.Module):
 
     def solve(self, matrix: LinearMap, b: Vector, is_settled: Flag, throw: bool) -> Vector:
         """A v with matrix(v) = b, differentiable and transposable. Each is a pair like (x, y)."""
-        is_small = direct.real_size(b) <= _LARGEST_DIRECT
+        is_small = real_size(b) <= _LARGEST_DIRECT
         inverses = direct.inverses(matrix, tree.zeros_like(b)) if is_small else (None, None)
         solve, transposed = (functools.partial(self._solve, M, is_settled, throw) for M in inverses)
         return jax.lax.custom_linear_solve(matrix, tied(b), solve, transposed)

@@ -8,7 +8,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
-from afba_jax.solver.driver import Run
+from afba_jax.solver.run import Run
 from afba_jax.solver.status import Status
 
 _lock = threading.Lock()

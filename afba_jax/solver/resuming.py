@@ -11,7 +11,7 @@ from afba_jax.base.arrays import is_inexact
 from afba_jax.base.tree import Count
 from afba_jax.methods.base import Iterate
 from afba_jax.solver import history as histories
-from afba_jax.solver.driver import Run
+from afba_jax.solver.run import Run
 
 
 def continued(fresh: Run, stored: Run, has_same_name: bool, parameters: object) -> Run:

@@ -17,8 +17,8 @@ from afba_jax.base.arrays import is_concrete, precision_of, with_precision
 from afba_jax.base.closure import is_tied_to_precision
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.base.widening import has_float64, with_float64
-from afba_jax.solver.driver import Limits
 from afba_jax.solver.execute import Task, execute
+from afba_jax.solver.run import Limits
 from afba_jax.solver.solution import Solution
 from afba_jax.solver.status import Status
 from afba_jax.solver.stopping import Tolerance, default_rtol

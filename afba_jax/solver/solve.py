@@ -13,9 +13,9 @@ from afba_jax.base.varying import on_each_device
 from afba_jax.problems import AbstractProblem
 from afba_jax.problems.start import start
 from afba_jax.solver.adjoints import Adjoint, ImplicitAdjoint
-from afba_jax.solver.driver import Limits
 from afba_jax.solver.execute import Task
 from afba_jax.solver.failure import raise_where
+from afba_jax.solver.run import Limits
 from afba_jax.solver.sharding import with_automatic_axes
 from afba_jax.solver.solution import Solution, SolveError
 from afba_jax.solver.status import Status

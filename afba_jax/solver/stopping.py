@@ -98,7 +98,8 @@ def judge(
     `tolerance` is `None` if it is known not to be set. A batch member that is not `is_live` has
     ended, and asks for no work.
     """
-    terms, bounds = _worst_case(probe, state.steps, state.geometry)
+    steps = method.steps_of(state)
+    terms, bounds = _worst_case(probe, steps, state.geometry)
     # A residual of 0 proves nothing where rounding may have swallowed all of its terms.
     is_exact = jnp.all((residuals(probe) == 0) & ((terms > 0) | (bounds == 0)))
     unknown = Errors(*[jnp.full_like(best.error, jnp.nan)] * 3), jnp.zeros(2, bool)
@@ -119,7 +120,7 @@ def judge(
         # Probing again spares every other test from keeping the terms in memory.
         zeroed = vanishing & (index > 0)
         again = _zeroed(problem, method.probe(problem, state), zeroed)
-        errors = accuracy.errors(problem, again, state.steps, state.geometry, atol)
+        errors = accuracy.errors(problem, again, steps, state.geometry, atol)
         # Zeros stand in only for a pass, since what a stalled solve returns is an iterate.
         better = wanted & ((index == 0) | ((errors.measured <= rtol) & (found[0].measured > rtol)))
         return tree.where(better, (errors, zeroed), found)

@@ -12,9 +12,9 @@ from afba_jax.methods.base import Iterate
 from afba_jax.problems import AbstractProblem
 from afba_jax.problems.start import start
 from afba_jax.solver import execute
-from afba_jax.solver.driver import Run
 from afba_jax.solver.history import History
 from afba_jax.solver.infeasibility import Certificate
+from afba_jax.solver.run import Run
 from afba_jax.solver.solution import Label, Solution
 from afba_jax.solver.status import Status
 

@@ -101,6 +101,12 @@ class _OfOperator(Function):
         inner = self.function.smoothness()
         return None if inner is None else inner * self.L.norm() ** 2
 
+    def curvature_bound(self, direction: Vector) -> Vector:
+        return self.L.adjoint(self.function.curvature_bound(self.L(direction)))
+
+    def as_loss(self) -> tuple[Function, Operator]:
+        return self.function, self.L
+
 
 class SmoothComposition(_OfOperator, init=False):
     """f(Lx), for a smooth f. It has a gradient and no prox. Only a callable L needs `shape`.

@@ -11,6 +11,7 @@ from afba_jax.base.arrays import as_scalar, as_vector
 from afba_jax.base.spaces import Space, widest
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions.base import Function, inner_product, nonnegative
+from afba_jax.operators import Operator
 
 
 def off_zero(weight: Scale, y: Vector) -> Scale:
@@ -118,6 +119,17 @@ class Scaled(Similar):
 
     def _curvature(self, inner: Any) -> Any:
         return tree.multiply(self.factor, inner)
+
+    def curvature_bound(self, direction: Vector) -> Vector:
+        return self._curvature(self.function.curvature_bound(direction))
+
+    def as_loss(self) -> tuple[Function, Operator] | None:
+        parts = self.function.as_loss()
+        return parts and (self.replace(function=parts[0]), parts[1])
+
+    def restricted(self, indices: Array) -> "Scaled | None":
+        inner = self.function.restricted(indices)
+        return inner and self.replace(function=inner)
 
     def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
         direction, slope = self.function.recession(direction)

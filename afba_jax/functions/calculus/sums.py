@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.spaces import Space, widest
@@ -56,6 +57,13 @@ class _Perturbed(Similar):
 
     def _grad(self, x: Vector) -> Vector:
         return tree.add(self.function.grad(x), self.term.grad(x))
+
+    def curvature_bound(self, direction: Vector) -> Vector:
+        return tree.add(*(part.curvature_bound(direction) for part in (self.function, self.term)))
+
+    def hessian_bandwidth(self, space: Space) -> int | None:
+        widths: list[Any] = [part.hessian_bandwidth(space) for part in (self.function, self.term)]
+        return None if None in widths else max(widths)
 
 
 class Tilted(_Perturbed):
@@ -118,6 +126,10 @@ class AddQuadratic(_Perturbed):
 
     def hessian_diagonal(self) -> Scale | None:
         return _plus(self.function.hessian_diagonal(), self.term.weight)
+
+    def restricted(self, indices: Array) -> "AddQuadratic | None":
+        inner = self.function.restricted(indices)
+        return inner and self.replace(function=inner, term=self.term._at(indices))
 
     def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
         return Function.recession(self, direction)

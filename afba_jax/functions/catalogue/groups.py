@@ -70,10 +70,12 @@ class L21(L2):
     axis: int | tuple[int, ...] | None = eqx.field(static=True)
     groups: Int[Array, "..."] | None
     count: int = eqx.field(static=True)
+    longest: int = eqx.field(static=True)
+    """A power of two above the size of each of `groups`."""
 
     def __init__(self, weight: Any = 1.0, axis: Any = None, groups: Any = None):
         self.weight = as_real(weight, "weight")
-        self.axis, self.groups, self.count = axis, None, 0
+        self.axis, self.groups, self.count, self.longest = axis, None, 0, 0
         if groups is not None:
             groups = np.asarray(groups) if is_concrete(groups) else np.zeros(0, float)
             if axis is not None or groups.dtype.kind not in "iu" or np.any(groups < 0):
@@ -81,6 +83,9 @@ class L21(L2):
             self.groups, self.count = (
                 jnp.asarray(groups, jnp.int32),
                 int(groups.max(initial=-1)) + 1,
+            )
+            self.longest = max(
+                16, 1 << int(np.bincount(groups.ravel().astype(int)).max(initial=0)).bit_length()
             )
 
     @property
@@ -109,6 +114,11 @@ class L21(L2):
             return step
         steps = tree.apply(lambda x, step: jnp.broadcast_to(step, x.shape), like, step)
         return jnp.maximum(self._reduce(steps, jnp.maximum, jnp.max, jax.ops.segment_max), 0)
+
+    def restricted(self, indices: Array) -> "L21 | None":
+        if self.groups is None or 2 * self.longest > len(indices):
+            return None
+        return self.replace(groups=self.groups[indices])
 
     def pool(self, sizes: Vector) -> Scale:
         pooled = self._spread(self._per_group(sizes, sizes))

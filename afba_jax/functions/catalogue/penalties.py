@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_real, as_vector
@@ -45,6 +46,9 @@ class L1(Weighted, init=False):
 
     def conjugate_prox(self, y: Vector, step: Scale) -> Vector:
         return self._map(clip_magnitude, y)
+
+    def restricted(self, indices: Array) -> "L1":
+        return self._at(indices)
 
     def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
         return direction, self(direction)
@@ -100,6 +104,9 @@ class SquaredL2(Weighted):
 
     def hessian_diagonal(self) -> Scale:
         return self.weight
+
+    def curvature_bound(self, direction: Vector) -> Vector:
+        return tree.multiply(self.weight, direction)
 
 
 class Huber(Weighted):

@@ -12,6 +12,7 @@ from afba_jax.base.spaces import Space, require_same_shapes, space_of
 from afba_jax.base.spectrum import eigenvalue_bound
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions.base import Entrywise, Function, inner_product, slack
+from afba_jax.functions.catalogue.penalties import SquaredL2
 from afba_jax.functions.catalogue.sets import Point
 from afba_jax.functions.numerics.definiteness import require_semidefinite
 from afba_jax.functions.numerics.null_space import null_direction
@@ -81,6 +82,9 @@ class _Curved(Function):
     def near(self, guess: Vector) -> Function:
         return self.replace(guess=guess)
 
+    def curvature_bound(self, direction: Vector) -> Vector:
+        return jax.jvp(self.grad, (tree.zeros_like(direction),), (direction,))[1]
+
     def _start(self, x: Vector) -> Vector:
         return x if self.guess is None else self.guess
 
@@ -140,6 +144,9 @@ class Quadratic(_Curved):
 
     def hessian_diagonal(self) -> Scale | None:
         return jax.tree.map(jnp.abs, self.P.diagonal())
+
+    def hessian_bandwidth(self, space: Space) -> int | None:
+        return self.P.gram_bandwidth(space)  # a row with any entry has one on the diagonal
 
     def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
         flat = null_direction(self.P, direction)
@@ -215,6 +222,9 @@ class LeastSquares(_Curved):
 
     def hessian_diagonal(self) -> Scale | None:
         return self.A.gram_diagonal(self.b)
+
+    def as_loss(self) -> tuple[Function, Operator]:
+        return SquaredL2(center=self.b), self.A
 
     def recession(self, direction: Vector) -> tuple[Vector, Scalar]:
         return null_direction(self.A, direction), jnp.zeros((), tree.real_dtype(direction))

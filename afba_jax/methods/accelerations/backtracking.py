@@ -30,7 +30,13 @@ class Backtracking(Acceleration[S]):
     def step(self, problem: AbstractProblem, state: S) -> S:
         moved = self.method.step(problem, state)
         too_far, secant = _overshoots(problem, state, moved.x)
-        beta, guess = state.geometry.smoothness, 1 / tree.largest(state.steps.primal)
+        beta, guess = (
+            state.geometry.smoothness,
+            1
+            / tree.largest(
+                tree.combine(jnp.multiply, state.steps.primal, state.geometry.curvatures)
+            ),
+        )
         base, least = jnp.where(beta > 0, beta, guess), tuning.BACKTRACKING_MARGIN * beta
         raised = jnp.clip(tuning.BACKTRACKING_MARGIN * secant, least, tuning.MOST_RISE * base)
         raised = jnp.where(jnp.isfinite(secant), raised, tuning.OVERFLOW_RISE * base)
@@ -56,7 +62,9 @@ class Backtracking(Acceleration[S]):
         state = tree.where(too_far, state, self.method.review(problem, state, probe, clock))
 
         def lowered() -> S:
-            local = local_smoothness(*tree.stop_gradient((problem, state.x)))
+            local = local_smoothness(
+                *tree.stop_gradient((problem, state.x, state.geometry.curvatures))
+            )
             beta = state.geometry.smoothness
             estimate = jnp.maximum(jnp.maximum(local, secant), beta / tuning.MOST_FALL)
             return self._retuned_where(
@@ -83,9 +91,12 @@ def _overshoots(problem: AbstractProblem, state: Iterate, x: Vector) -> tuple[Fl
     problem, origin, x = tree.stop_gradient((problem, state.x, x))
     gradient, beta = problem.cocoercive(origin), state.geometry.smoothness
     d_gradient, dx = tree.subtract((problem.cocoercive(x), x), (gradient, origin))
-    distance = tree.norm(dx)
-    rounding = 16 * jnp.finfo(beta.dtype).eps * (beta * tree.norm(x) + tree.norm(gradient))
-    change = jnp.maximum(tree.norm(d_gradient) - rounding, 0)
+    D = state.geometry.curvatures
+    inverse = jax.tree.map(lambda curvature: tree.safe_divide(1, curvature), D)
+    distance, reach = tree.weighted_norm(dx, D), tree.weighted_norm(x, D)
+    slope, change = (tree.weighted_norm(v, inverse) for v in (gradient, d_gradient))
+    rounding = 16 * jnp.finfo(beta.dtype).eps * (beta * reach + slope)
+    change = jnp.maximum(change - rounding, 0)
     # ‖Δ∇h‖² / ⟨Δ∇h, Δx⟩ is the cocoercivity that the convergence proofs use.
     secant = change * tree.safe_divide(
         change, jnp.abs(tree.dot(d_gradient, dx)) + rounding * distance

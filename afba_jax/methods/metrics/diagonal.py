@@ -4,6 +4,7 @@ They become the matrix steps Γ₁ and Γ₂. The problem itself is never rescal
 residuals and tolerances stay in the user's units.
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -13,34 +14,57 @@ from jaxtyping import Array
 from afba_jax.base import tree
 from afba_jax.base.spaces import space_of
 from afba_jax.base.spectrum import eigenvalue_bound
-from afba_jax.base.tree import Scalar, Scale, Vector
+from afba_jax.base.tree import Count, Scalar, Scale, Vector
+from afba_jax.functions import Linear
 from afba_jax.methods import tuning
 from afba_jax.methods.metrics.base import Metric, Scaling
+from afba_jax.methods.metrics.probing import denoised, holds_data, squared_sums
 from afba_jax.operators import Operator, Stack
 from afba_jax.problems import AbstractProblem, Problem
 
 
 class DiagonalMetric(Metric):
-    """A step for each entry where L or h stores its own, and else one for each block of L."""
+    """A step for each entry where L or h holds data, and else one for each block of L."""
 
     name: ClassVar[str] = "diagonal"
 
     def scaling(self, problem: AbstractProblem, x: Vector, y: Vector) -> Scaling:
-        return diagonal_scaling(problem, x, y)
-
-
-def diagonal_scaling(problem: AbstractProblem, x: Vector, y: Vector) -> Scaling:
-    if not isinstance(problem, Problem):
-        return Scaling()
-    return Scaling(*_equilibrate(problem, x, y), _curvatures(problem, x))
+        if not isinstance(problem, Problem):
+            return Scaling()
+        return Scaling(*_equilibrate(problem, x, y), _curvatures(problem, x))
 
 
 def _curvatures(problem: Problem, x: Vector) -> Scale | None:
-    """The diagonal D of a quadratic h's Hessian, pooled as the prox of f needs."""
-    diagonal = problem.hessian_diagonal()
+    """The diagonal D of a bound on the Hessian of h, pooled as the prox of f needs."""
+    h, diagonal = problem.h, problem.hessian_diagonal()
+    if h is not None and diagonal is None and (parts := h.as_loss()) is not None:
+        diagonal = parts[1].gram_diagonal(parts[1](x))
+    if diagonal is None and holds_data(h):
+        diagonal = _probed_curvatures(problem, x)
     if diagonal is None or not any(jnp.ndim(leaf) for leaf in jax.tree.leaves(diagonal)):
         return None
     return problem.pool(tree.add(_real_zeros(x), diagonal))
+
+
+def _probed_curvatures(problem: Problem, x: Vector) -> Vector:
+    bound = problem.curvature_bound(x)
+
+    def sums(round: Count, weights: Vector) -> Vector:
+        return tree.multiply(weights, squared_sums(bound, x, weights, round))
+
+    return denoised(*_ruiz(sums, x, tuning.PROBED_PASSES))
+
+
+def _ruiz(sums: Callable[..., Vector], like: Vector, passes: int) -> tuple[Vector, Vector]:
+    """The metric m in which `sums(round, 1/m)` are near 1; and where they are not 0."""
+
+    def ruiz_pass(round: Count, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        found = tree.broadcast_to(sums(round, tree.reciprocal(carry[0])), like)
+        metric = tree.apply(lambda m, s: m * jnp.sqrt(jnp.where(s > 0, s, 1)), carry[0], found)
+        return metric, jax.tree.map(lambda s: s > 0, found)
+
+    ones = tree.add(_real_zeros(like), 1)
+    return jax.lax.fori_loop(0, passes, ruiz_pass, (ones, jax.tree.map(lambda a: a > 0, ones)))
 
 
 def _equilibrate(problem: Problem, x: Vector, y: Vector) -> tuple[Scale, Scale, Scalar | None]:
@@ -53,21 +77,33 @@ def _equilibrate(problem: Problem, x: Vector, y: Vector) -> tuple[Scale, Scale, 
     L = problem.coupling.bind(space_of(x))
     squares = L.entrywise(lambda entry: jnp.abs(entry) ** 2)
     if squares is None:
-        return _equilibrate_blocks(problem, L)
+        return _equilibrate_probed(problem, L, x, y) if holds_data(L) else _by_block(problem, L)
 
     felt = _felt_columns(problem, squares, x)
 
-    def ruiz_pass(_: Any, metrics: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        columns, rows = tree.divide(felt, metrics[0]), tree.reciprocal(metrics[1])
-        sums = (
+    def sums(_: Count, weights: tuple[Vector, Vector]) -> tuple[Scale, Scale]:
+        columns, rows = tree.multiply(felt, weights[0]), weights[1]
+        return (
             problem.pool(tree.multiply(columns, squares.adjoint(rows))),
             problem.dual_pool(tree.multiply(rows, squares(columns))),
         )
-        return tree.apply(lambda m, s: m * jnp.sqrt(jnp.where(s > 0, s, 1)), metrics, sums)
 
-    metrics = jax.lax.fori_loop(0, tuning.RUIZ_PASSES, ruiz_pass, tree.add(_real_zeros((x, y)), 1))
+    metrics, _ = _ruiz(sums, (x, y), tuning.RUIZ_PASSES)
     columns, rows = dominating_metrics(problem, L, *jax.tree.map(jax.lax.rsqrt, metrics))
     columns = problem.pool(tree.apply(lambda felt, c: jnp.maximum(c, 1 - felt), felt, columns))
+    # These metrics dominate, but entries of mixed sign leave the norm far below 1.
+    return columns, rows, jnp.minimum(_scaled_norm(L, columns, rows, x), 1)
+
+
+def _equilibrate_probed(
+    problem: Problem, L: Operator, x: Vector, y: Vector
+) -> tuple[Scale, Scale, Scalar]:
+    def sums(round: Count, weights: tuple[Vector, Vector]) -> Vector:
+        columns = squared_sums(L.adjoint, y, weights[1], round)
+        return tree.multiply(weights, (columns, squared_sums(L.__call__, x, weights[0], round)))
+
+    columns, rows = denoised(*_ruiz(sums, (x, y), tuning.PROBED_PASSES))
+    columns, rows = problem.pool(columns), problem.dual_pool(rows)
     return columns, rows, _scaled_norm(L, columns, rows, x)
 
 
@@ -79,10 +115,9 @@ def _felt_columns(problem: Problem, squares: Operator, x: Vector) -> Vector:
     ones, diagonal = tree.add(_real_zeros(x), 1), problem.hessian_diagonal()
     if diagonal is None:
         return ones
-    diagonal, slopes = tree.broadcast_to(diagonal, x), problem.cocoercive(tree.zeros_like(x))
-    units = tree.where(
-        tree.largest(diagonal) > 0, diagonal, jax.tree.map(lambda q: abs(q) ** 2, slopes)
-    )
+    units = tree.broadcast_to(diagonal, x)
+    if isinstance(problem.h, Linear):
+        units = jax.tree.map(lambda q: abs(q) ** 2, problem.cocoercive(tree.zeros_like(x)))
 
     def shares(index: Array) -> Vector:
         weights = tree.apply(tree.safe_divide, ones, tree.where(index == 0, ones, units))
@@ -111,16 +146,16 @@ def dominating_metrics(problem: Problem, L: Operator, d: Vector, s: Vector) -> t
 
 
 def _scaled_norm(L: Operator, columns: Scale, rows: Scale, x: Vector) -> Scalar:
-    """‖R^(−½) L C^(−½)‖ for dominating metrics. Entries of mixed sign leave it far below 1."""
+    """‖R^(−½) L C^(−½)‖."""
     root = jax.tree.map(jax.lax.rsqrt, columns)
 
     def scaled_gram(v: Vector) -> Vector:
         return tree.multiply(root, L.adjoint(tree.divide(L(tree.multiply(root, v)), rows)))
 
-    return jnp.sqrt(jnp.minimum(eigenvalue_bound(scaled_gram, space_of(x)), 1))
+    return jnp.sqrt(jnp.abs(eigenvalue_bound(scaled_gram, space_of(x))))
 
 
-def _equilibrate_blocks(problem: Problem, L: Operator) -> tuple[Scale, Scale, Scalar | None]:
+def _by_block(problem: Problem, L: Operator) -> tuple[Scale, Scale, Scalar | None]:
     """Give each of several matrix-free operators norm 1."""
     if not (isinstance(L, Stack) and isinstance(problem.g, tuple)):
         return 1.0, 1.0, None

@@ -10,12 +10,10 @@ from afba_jax.base import tree
 from afba_jax.base.tree import Vector
 from afba_jax.functions import LeastSquares
 from afba_jax.functions.calculus import Scaled
-from afba_jax.methods.metrics.base import Scaling
-from afba_jax.methods.metrics.diagonal import diagonal_scaling
 from afba_jax.methods.metrics.geometry import Geometry
 from afba_jax.methods.metrics.matrix import Basis, MatrixMetric, squared_norms
 from afba_jax.operators import Stack
-from afba_jax.problems import AbstractProblem, Problem, Steps
+from afba_jax.problems import Problem, Steps
 
 
 class FourierMetric(MatrixMetric):
@@ -26,11 +24,8 @@ class FourierMetric(MatrixMetric):
 
     name: ClassVar[str] = "Fourier"
 
-    def scaling(self, problem: AbstractProblem, x: Vector, y: Vector) -> Scaling:
-        return diagonal_scaling(problem, x, y)
-
-    def basis(self, problem: Problem, x: Array) -> Basis:
-        return _Frequencies(problem, x)
+    def basis(self, problem: Problem, x: Array, penalties: Steps) -> Basis:
+        return _Frequencies(problem, x, penalties)
 
 
 def with_fourier_h(problem: Problem) -> Problem | None:
@@ -48,11 +43,11 @@ def with_fourier_h(problem: Problem) -> Problem | None:
 class _Frequencies:
     """The FFT of arrays like x, along the axes on which a spectrum varies. A real x needs half."""
 
-    def __init__(self, problem: Problem, x: Array):
+    def __init__(self, problem: Problem, x: Array, penalties: Steps):
         h, L = problem.h, problem.coupling
         assert isinstance(h, LeastSquares) and L is not None
         blocks = L.operators if isinstance(L, Stack) and isinstance(problem.g, tuple) else (L,)
-        self.fit, self.blocks = h.A, blocks
+        self.fit, self.blocks, self.penalties = h.A, blocks, penalties
         spectra = jax.tree.leaves(self._spectra())
         shape = jnp.broadcast_shapes(*(spectrum.shape for spectrum in spectra))
         self.axes = [axis for axis, size in enumerate(shape) if size > 1] or [0]
@@ -67,7 +62,8 @@ class _Frequencies:
         sizes = [self.shape[axis] for axis in self.axes]
         return (jnp.fft.irfftn if self.is_real else jnp.fft.ifftn)(coordinates, sizes, self.axes)
 
-    def move(self, at: Array, force: Vector, penalties: Steps, geometry: Geometry) -> Array:
+    def move(self, at: Array, force: Vector, geometry: Geometry) -> Array:
+        penalties = self.penalties
         (gram, *bounds), M = self._spectra(), 1 / penalties.primal
         rhos, squares = jax.tree.leaves(penalties.dual), jax.tree.leaves(squared_norms(geometry))
         for bound, rho, square in zip(bounds, rhos, squares, strict=True):

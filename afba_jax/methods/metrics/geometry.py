@@ -59,8 +59,8 @@ def local_smoothness(
     curvatures: Scale = 1.0,
     eigenvalue: Callable[..., Scalar] = eigenvalue_bound,
 ) -> Scalar:
-    """The largest eigenvalue of D^(−½) ∇²h(x) D^(−½), or 0 where there is no finite one."""
-    _, hessian = jax.linearize(problem.cocoercive, x)
+    """The largest eigenvalue of D^(−½) B D^(−½) for the `curvature_bound` B, or 0 if not finite."""
+    hessian = problem.curvature_bound(x)
     root = jax.tree.map(lambda curvature: tree.safe_divide(1, jnp.sqrt(curvature)), curvatures)
     largest = eigenvalue(
         lambda v: tree.multiply(root, hessian(tree.multiply(root, v))), space_of(x)

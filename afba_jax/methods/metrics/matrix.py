@@ -4,17 +4,17 @@ Its penalties, ρ₀ for f and a ρᵢ for each gᵢ, are kept as `Steps(1/ρ₀
 """
 
 import abc
-from typing import Protocol
+from typing import Protocol, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.methods import tuning
 from afba_jax.methods.metrics.balance import distance_moved, rebalance
-from afba_jax.methods.metrics.base import Leg, Metric
+from afba_jax.methods.metrics.base import Leg
+from afba_jax.methods.metrics.diagonal import DiagonalMetric
 from afba_jax.methods.metrics.geometry import Geometry
 from afba_jax.problems import Problem, Steps
 
@@ -22,22 +22,30 @@ _CANCELLATION = 1e-3  # Lx may cancel to 0, and counts as at least this share of
 
 
 class Basis(Protocol):
-    """Coordinates in which ∇²h and M are both diagonal."""
+    """Coordinates in which Γ₁ is quick to apply."""
 
-    def coordinates(self, x: Vector) -> Array: ...
+    def coordinates(self, x: Vector) -> Vector: ...
 
-    def point(self, coordinates: Array) -> Vector: ...
+    def point(self, coordinates: Vector) -> Vector: ...
 
-    def move(self, at: Array, force: Vector, penalties: Steps, geometry: Geometry) -> Array:
+    def move(self, at: Vector, force: Vector, geometry: Geometry) -> Vector:
         """The coordinates of −Γ₁(∇h(x) + force), for the x whose coordinates are `at`."""
         ...
 
 
-class MatrixMetric(Metric):
-    """A subclass gives the `basis`. The penalties are tuned alike for all."""
+class MatrixMetric(DiagonalMetric):
+    """A subclass gives the `basis`. Tolerances and derivatives still use the diagonal geometry."""
+
+    def prepared_for(self, problem: Problem, x: Vector, y: Vector) -> Self:
+        """This metric with any factorisation that serves all penalties."""
+        return self
+
+    def steps(self, penalties: Steps) -> Steps:
+        """Those of the proxes."""
+        return penalties
 
     @abc.abstractmethod
-    def basis(self, problem: Problem, x: Vector) -> Basis:
+    def basis(self, problem: Problem, x: Vector, penalties: Steps) -> Basis:
         """For vectors like x. It is built once for each run of steps."""
 
     def first_penalties(self, geometry: Geometry) -> Steps:

@@ -1,9 +1,8 @@
 """The θ = 2 step in a metric that holds the Hessian of h."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.tree import Count, Flag, Scalar, Vector
@@ -18,7 +17,7 @@ from afba_jax.problems.base import resolved
 
 
 class Transformed(NamedTuple):
-    coordinates: Array
+    coordinates: Vector
     """Those of the iterate, in the metric's basis."""
 
 
@@ -50,27 +49,33 @@ class MatrixStep(Splitting[MatrixState]):
 
     metric: MatrixMetric
 
+    def prepared_for(self, problem: Problem, x: Vector, y: Vector) -> Self:
+        return self.replace(metric=self.metric.prepared_for(problem, x, y))
+
+    def steps_of(self, state: MatrixState) -> Steps:
+        return self.metric.steps(state.steps)
+
     def start(self, problem: Problem, x: Vector, y: Vector, geometry: Geometry) -> MatrixState:
         steps = self.metric.first_penalties(geometry)
         # This u is exact at a solution, so a warm start loses nothing.
         u = problem.probe(x, y, geometry.steps()).stationarity[0]
-        memory = Transformed(self.metric.basis(problem, x).coordinates(x))
+        memory = Transformed(self.metric.basis(problem, x, steps).coordinates(x))
         alpha, age = jnp.full_like(geometry.norm, tuning.EARLY_RELAXATION), jnp.zeros((), jnp.int32)
         return MatrixState(
             x, y, memory, steps, geometry, u, steps, alpha, (x, y, u), age, jnp.asarray(True)
         )
 
     def step(self, problem: Problem, state: MatrixState) -> MatrixState:
-        return _step(problem, self.metric.basis(problem, state.x), state)
+        return self._step(problem, self.metric.basis(problem, state.x, state.next_steps), state)
 
     def run(
         self, problem: Problem, state: MatrixState, clock: Count, count: Count, repeat: Repeat
     ) -> MatrixState:
-        basis = self.metric.basis(problem, state.x)
-        return repeat(lambda state: _step(problem, basis, state), state, count)
+        basis = self.metric.basis(problem, state.x, state.next_steps)
+        return repeat(lambda state: self._step(problem, basis, state), state, count)
 
     def probe(self, problem: Problem, state: MatrixState) -> Probe:
-        return problem.probe_at(*_proxes(problem, state))
+        return problem.probe_at(*_proxes(problem, state, self.steps_of(state)))
 
     def review(
         self, problem: Problem, state: MatrixState, probe: Probe, clock: Count
@@ -89,30 +94,31 @@ class MatrixStep(Splitting[MatrixState]):
         )
         return tree.where(state.age >= tuning.PATIENCE * clock, fresh, state)
 
+    def _step(self, problem: Problem, basis: Basis, state: MatrixState) -> MatrixState:
+        # The first move can be huge. Overshooting it would set off an oscillation.
+        one = jnp.ones_like(state.alpha)
+        alpha, theta = tree.where(state.is_first, (one, one), (state.alpha, 2))
+        _, y_bar, u_bar, _ = _proxes(problem, state, self.steps_of(state))
+        x, duals = state.memory.coordinates, (state.u, state.y)
+        u, y = tree.add_scaled(duals, alpha, tree.subtract((u_bar, y_bar), duals))
+        force = tree.add(u, problem.couple_adjoint(y))
+        far = tree.add_scaled(x, theta, basis.move(x, force, state.geometry))
+        return state.replace(
+            x=basis.point(far),
+            y=y,
+            u=u,
+            memory=Transformed(tree.add_scaled(x, alpha / theta, tree.subtract(far, x))),
+            steps=state.next_steps,
+            age=state.age + 1,
+            is_first=jnp.zeros_like(state.is_first),
+        )
 
-def _step(problem: Problem, basis: Basis, state: MatrixState) -> MatrixState:
-    # The first move can be huge. Overshooting it would set off an oscillation.
-    alpha, theta = tree.where(state.is_first, (jnp.ones_like(state.alpha),) * 2, (state.alpha, 2))
-    x, steps = state.memory.coordinates, state.next_steps
-    _, y_bar, u_bar, _ = _proxes(problem, state)
-    u, y = tree.apply(lambda z, z_bar: z + alpha * (z_bar - z), (state.u, state.y), (u_bar, y_bar))
-    far = x + theta * basis.move(x, u + problem.couple_adjoint(y), steps, state.geometry)
-    return state.replace(
-        x=basis.point(far),
-        y=y,
-        u=u,
-        memory=Transformed(x + alpha / theta * (far - x)),
-        steps=steps,
-        age=state.age + 1,
-        is_first=jnp.zeros_like(state.is_first),
-    )
 
-
-def _proxes(problem: Problem, state: MatrixState) -> tuple[Vector, Vector, Vector, Vector]:
+def _proxes(problem: Problem, state: MatrixState, steps: Steps) -> tuple[Vector, ...]:
     """x and ȳ, with ū ∈ ∂f(x) and v ∈ ∂g*(ȳ)."""
-    primal_input = state.x + state.steps.primal * state.u
-    dual_input = problem.ascend(state.y, problem.couple(state.x), state.steps.dual)
+    primal_input = tree.add_scaled(state.x, steps.primal, state.u)
+    dual_input = problem.ascend(state.y, problem.couple(state.x), steps.dual)
     warm = problem.near(state.x)
-    x, u = resolved(warm.resolvent, primal_input, state.steps.primal)
-    y, v = resolved(warm.dual_resolvent, dual_input, state.steps.dual)
+    x, u = resolved(warm.resolvent, primal_input, steps.primal)
+    y, v = resolved(warm.dual_resolvent, dual_input, steps.dual)
     return x, y, u, v

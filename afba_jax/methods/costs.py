@@ -1,0 +1,84 @@
+"""What factorising and working sets would cost, from shapes and structure alone.
+
+The unit is one array entry read, and n and m are the sizes of x and y. Dense algebra on matrices
+does several operations in that time.
+"""
+
+import math
+from typing import Any
+
+import jax
+
+from afba_jax.base import tree
+from afba_jax.base.arrays import is_inexact
+from afba_jax.base.dense import real_size
+from afba_jax.base.spaces import Space
+from afba_jax.problems import AbstractProblem, Problem
+
+MOST_ENTRIES = 2**22
+"""The cap on memory: no matrix that the default builds has more entries, 32 MB in float64."""
+MOST_NAMED = 2**14
+"""The unknowns that `Newton` takes by name, at 2 GB for each matrix."""
+
+_VECTOR_READS, _OVERHEAD = 16, 2**12
+_MOST_SLOWDOWN = 8  # a factorised metric saves more steps than this where it matters at all
+_LARGEST_SIDE = 512  # its eigendecomposition then takes about as long as a thousand steps
+_WIDEST_BAND, _SHORTEST_BANDED = 8, 128
+_NEWTON_STEPS, _BANDED_STEP = 64, 32
+_EARLIEST_FINISH, _LATEST_FINISH = 2**10, 2**14
+_LEAST_WIDE, _SET_SHARE = 2**11, 8
+
+
+def step(problem: AbstractProblem, space: Space) -> int:
+    """A matrix-free step reads the data and a few vectors."""
+    data = tree.size(list(filter(is_inexact, jax.tree.leaves(problem))))
+    return data + _VECTOR_READS * (real_size(space) + _rows(problem, space)) + _OVERHEAD
+
+
+def affords_factor(problem: Problem, space: Space, side: int) -> bool:
+    """Whether a metric with a factor of n × `side` is cheap to build, to store and to apply."""
+    n = real_size(space)
+    fits = 0 < side <= _LARGEST_SIDE and n * max(side, _rows(problem, space)) <= MOST_ENTRIES
+    return fits and 2 * n * side <= _MOST_SLOWDOWN * step(problem, space)
+
+
+def bandwidth(problem: Problem, space: Space) -> int | None:
+    """That of ∇²h + L*L and of the Jacobians of all proxes, if x is a long real vector."""
+    f, g, h, L = problem.f, problem.total_g, problem.h, problem.coupling
+    is_vector = isinstance(space, jax.ShapeDtypeStruct) and space.ndim == 1
+    if not (is_vector and space.dtype.kind == "f" and space.size > _SHORTEST_BANDED):
+        return None
+    if not all(term is None or term.is_separable for term in (f, g)):
+        return None
+    widths: list[Any] = [
+        0 if h is None else h.hessian_bandwidth(space),
+        0 if L is None else L.gram_bandwidth(space),
+    ]
+    return None if None in widths or not 0 < max(widths) <= _WIDEST_BAND else max(widths)
+
+
+def handover(problem: Problem, space: Space) -> int | None:
+    """The steps, a power of two, that cost as much as a Newton solve; `None` if that is too large.
+
+    Handing over then at most doubles the time of a solve that would have ended without it.
+    """
+    n = real_size(space)
+    if bandwidth(problem, space) is not None:
+        ratio = _BANDED_STEP
+    elif 0 < n**2 <= MOST_ENTRIES:
+        ratio = n / 8 + n**3 / 32 / step(problem, space)  # the Jacobian, and its factor
+    else:
+        return None
+    steps = 2 ** round(math.log2(_NEWTON_STEPS * ratio))
+    return min(max(steps, _EARLIEST_FINISH), _LATEST_FINISH)
+
+
+def working_set(rows: int, columns: int) -> int | None:
+    """Its size for a wide matrix. A lasso has no more nonzeros than rows, and needs some spare."""
+    if columns < max(_LEAST_WIDE, 4 * rows):
+        return None
+    return min(max(rows + rows // 4, 64), columns // _SET_SHARE)
+
+
+def _rows(problem: AbstractProblem, space: Space) -> int:
+    return real_size(jax.eval_shape(lambda x: problem.couple(x), space))

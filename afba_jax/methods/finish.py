@@ -1,0 +1,140 @@
+"""Newton steps that carry a slow solve most of the way. The solve's own method then goes on."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from afba_jax.base import dense, tree
+from afba_jax.base.arrays import precision_of, with_precision
+from afba_jax.base.batching import one_at_a_time
+from afba_jax.base.tree import Count, Flag, Scalar, Vector
+from afba_jax.base.widening import has_float64, with_float64
+from afba_jax.methods import tuning
+from afba_jax.methods.metrics import Geometry
+from afba_jax.methods.newton import Newton, NewtonState
+from afba_jax.problems import AbstractProblem, Problem
+
+_LARGEST_SCREENED = 256
+
+
+class Finish(eqx.Module):
+    """When to take Newton steps: at step `after` and each fourfold of it, and at a stall."""
+
+    after: int = eqx.field(static=True)
+    distrusts: Flag | None = None
+    """Whether even a solve that has converged needs them."""
+
+    def prepared_for(self, problem: AbstractProblem, x: Vector) -> "Finish":
+        return Finish(self.after, _hides_a_slope(*tree.stop_gradient((problem, x))))
+
+    def next_after(self, clock: int) -> int:
+        return next(self.after << shift for shift in range(0, 64, 2) if self.after << shift > clock)
+
+    def is_scheduled(self, clock: Any) -> Any:
+        fourfolds = sum(self.after << shift for shift in range(0, 31 - self.after.bit_length(), 2))
+        return (clock & (clock - 1) == 0) & (clock & fourfolds != 0)
+
+
+class Polished(NamedTuple):
+    z: Vector
+    is_better: Flag
+    is_exact: Flag
+
+
+def polished(problem: AbstractProblem, z: Vector, geometry: Geometry, is_due: Flag) -> Polished:
+    """z after Newton steps, in float64 where the platform has it.
+
+    The members of a batch take turns, so that only those that are due cost time, and one memory.
+    """
+    precision, no = precision_of(z), jnp.asarray(False)
+
+    def widened(arguments: Any) -> Polished:
+        problem, z, geometry = with_precision(arguments, jax.dtypes.canonicalize_dtype(float))
+        return with_precision(_newton(problem.prepare(), z, geometry), precision)
+
+    def attempt(arguments: Any) -> Polished:
+        if precision == np.float32 and has_float64():
+            return with_float64(widened, arguments)
+        return _newton(*arguments)
+
+    def if_due(arguments: Any) -> Polished:
+        is_due, *arguments = arguments
+        return jax.lax.cond(
+            is_due, lambda: attempt(arguments), lambda: Polished(arguments[1], no, no)
+        )
+
+    return one_at_a_time(if_due, (is_due, problem, z, geometry))
+
+
+class _Search(NamedTuple):
+    count: Count
+    state: NewtonState
+    best: Vector
+    least: Scalar
+    """The residual there."""
+    idle: Count
+    """The steps since it last fell."""
+
+
+def _newton(problem: AbstractProblem, z: Vector, geometry: Geometry) -> Polished:
+    saddle, method = problem.as_problem(), Newton()
+    assert saddle is not None
+    x, y = z if saddle is problem else z[0]
+    start = method.start(saddle, x, y, geometry)
+    stiffness = tree.reciprocal(tuple(start.steps))
+
+    def residual(state: NewtonState) -> Scalar:
+        return method.probe(saddle, state).residual_in(start.steps)
+
+    def within(units: float, last: _Search) -> Flag:
+        rounding = jnp.finfo(last.least.dtype).eps * tree.weighted_norm(last.best, stiffness)
+        return last.least <= units * rounding
+
+    def unfinished(last: _Search) -> Flag:
+        is_close = within(tuning.CLOSE_ROUNDING, last)
+        patience = jnp.where(is_close, tuning.CLOSE_PATIENCE, tuning.FINISH_PATIENCE)
+        has_steps = (last.count < tuning.FINISH_STEPS) & (last.idle < patience)
+        return has_steps & ~within(tuning.EXACT_ROUNDING, last)
+
+    def iterate(last: _Search) -> _Search:
+        state = method.step(saddle, last.state)
+        found = residual(state)
+        best, least = tree.where(found < last.least, ((state.x, state.y), found), last[2:4])
+        idle = jnp.where(found < tuning.FINISH_PROGRESS * last.least, 0, last.idle + 1)
+        return _Search(last.count + 1, state, best, least, idle)
+
+    zero = jnp.zeros((), jnp.int32)
+    first = _Search(zero, start, (x, y), residual(start), zero)
+    last = jax.lax.while_loop(unfinished, iterate, first)
+    # Short of a real gain it is no use: y runs off like this where no point is feasible.
+    is_better = tuning.FINISH_GAIN * last.least < first.least
+    found = last.best if saddle is problem else (last.best, None)
+    return Polished(found, is_better, is_better & within(tuning.CLOSE_ROUNDING, last))
+
+
+def _hides_a_slope(problem: AbstractProblem, x: Vector) -> Flag | None:
+    """Whether h fits a tall matrix in which a column, or the target, nearly repeats the others.
+
+    A large mean beside an intercept does that. The objective then falls along a valley whose slope
+    is within the tolerance of a gradient. An exact repeat leaves no slope, and does not count.
+    """
+    parts = problem.h.as_loss() if isinstance(problem, Problem) and problem.h else None
+    if parts is None:
+        return None
+    (loss, A), origin = parts, tree.zeros_like(x)
+    image, size = tree.zeros_like(jax.eval_shape(A.__call__, origin)), dense.real_size(x)
+    if size > _LARGEST_SCREENED or dense.real_size(image) <= size:
+        return None
+    stride = max(dense.real_size(image) // (4 * size + 32), 1)  # a sample of the rows shows it
+    columns = dense.transpose_of(lambda v: dense.packed(A(v))[::stride], origin).T
+    target = dense.packed(loss.grad(image))[::stride]
+    Q, R = jnp.linalg.qr(columns)
+    new = jnp.append(abs(jnp.diagonal(R)), tree.norm(target - Q @ (target @ Q)))
+    whole = jnp.append(jnp.linalg.norm(columns, axis=0), tree.norm(target))
+    eps = float(jnp.finfo(new.dtype).eps)
+    return jnp.any(
+        (new > tuning.EXACT_REPEAT * eps * whole) & (new < eps**tuning.NEAR_REPEAT * whole)
+    )

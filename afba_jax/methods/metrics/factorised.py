@@ -1,0 +1,167 @@
+"""Metrics that factorise Γ₁⁻¹ = ∇²h + ρ(W₀ + L*WL), for diagonal weights and one penalty ρ.
+
+The weights depend on the matrices alone, so a batch shares them and the factor. Each member tunes
+its own ρ.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from afba_jax.base import banded, dense, tree
+from afba_jax.base.linear import LinearMap
+from afba_jax.base.spaces import space_of
+from afba_jax.base.tree import Scalar, Vector
+from afba_jax.methods import costs, tuning
+from afba_jax.methods.metrics.balance import distance_moved, rebalance
+from afba_jax.methods.metrics.base import Leg
+from afba_jax.methods.metrics.geometry import Geometry
+from afba_jax.methods.metrics.matrix import Basis, MatrixMetric
+from afba_jax.methods.metrics.weights import Weights, by_leverage, equilibrated, firmness
+from afba_jax.problems import Problem, Steps
+
+
+class FactorisedMetric(MatrixMetric):
+    """A subclass gives `prepared_for` and `inverse`. The penalties are `Steps(1/ρ, ρ)`."""
+
+    weights: Weights | None = None
+    factor: Any = None
+
+    @abc.abstractmethod
+    def inverse(self, problem: Problem, x: Vector, rho: Scalar) -> LinearMap:
+        """Γ₁."""
+
+    def basis(self, problem: Problem, x: Vector, penalties: Steps) -> Basis:
+        return _Residual(problem, self.inverse(*tree.stop_gradient((problem, x, penalties.dual))))
+
+    def steps(self, penalties: Steps) -> Steps:
+        rho0, rho = tree.multiply(penalties.dual, self.weights)
+        return Steps(tree.reciprocal(rho0), rho)
+
+    def first_penalties(self, geometry: Geometry) -> Steps:
+        # The weights are in the units of h. With no curvature, those of the balance must do.
+        rho = jnp.where(geometry.smoothness > 0, 1, geometry.balance * geometry.norm)
+        return Steps(1 / rho, rho)
+
+    def next_penalties(
+        self, problem: Problem, penalties: Steps, geometry: Geometry, leg: Leg, u0: Vector
+    ) -> tuple[Steps, Geometry]:
+        """ρ moved toward ‖Δ(u, y)‖/‖Δ(x, Lx)‖ over the leg, in the norms of the weights."""
+        (x0, y0), probe, rho = leg.start, leg.end, penalties.dual
+        dx, dy = tree.subtract((probe.x, probe.y), (x0, y0))
+        images, duals = (probe.x, probe.feasibility[2]), (probe.stationarity[0], probe.y)
+        primal = distance_moved((dx, problem.couple(dx)), images, self.weights)
+        dual = distance_moved(tree.subtract(duals, (u0, y0)), duals, tree.reciprocal(self.weights))
+        # Rows that come and go mislead the first moves, so only a gross error counts early on.
+        slack = jnp.where(leg.clock < tuning.SETTLED_STEPS, tuning.EARLY_SLACK, 1)
+        excused = jnp.clip(tree.safe_divide(dual, rho * primal, 1), 1 / slack, slack)
+        rho = jnp.where(
+            (dual == 0) & (primal > 0),
+            rho / tuning.BALANCE_STRIDE,
+            rebalance(rho, primal, tree.safe_divide(dual, excused)),
+        )
+        eps = jnp.finfo(rho.dtype).eps
+        rho = jnp.where(geometry.smoothness > 0, jnp.clip(rho, eps, 1 / eps), rho)
+        distances = (
+            distance_moved(dx, probe.x, geometry.columns),
+            distance_moved(dy, probe.y, geometry.rows),
+        )
+        return Steps(1 / rho, rho), geometry._replace(
+            balance=rebalance(geometry.balance, *distances)
+        )
+
+
+class _Residual(NamedTuple):
+    """x as its own coordinates. Each move starts from the true gradient, so that the rounding of a
+    factor costs steps and not digits, and an unrolled derivative sees the data."""
+
+    problem: Problem
+    inverse: LinearMap
+
+    def coordinates(self, x: Vector) -> Vector:
+        return x
+
+    point = coordinates
+
+    def move(self, at: Vector, force: Vector, geometry: Geometry) -> Vector:
+        return tree.negate(self.inverse(tree.add(self.problem.forward(at), force)))
+
+
+class DenseMetric(FactorisedMetric):
+    """Γ₁ = V diag(1/(1 − λ + ρλ)) V*, from the eigenvalues λ of the penalties against the sum."""
+
+    name: ClassVar[str] = "factorised"
+
+    def prepared_for(self, problem: Problem, x: Vector, y: Vector) -> Self:
+        H, adjoint = _matrices(problem, x, y)
+        weights = by_leverage(
+            problem, H, adjoint, equilibrated(problem, x, y), firmness(problem, x, y)
+        )
+        M = jnp.diag(dense.packed(weights[0])) + adjoint * dense.packed(weights[1]) @ adjoint.T
+        root = dense.forward_substituted(dense.cholesky(H + M), jnp.eye(len(H), dtype=H.dtype))
+        shares, vectors = jnp.linalg.eigh(root @ M @ root.T)
+        # Rounded up, since Γ₁⁻¹ may exceed its formula and must not fall short of it.
+        shares, error = jnp.clip(shares, 0, 1), tuning.FACTOR_ROUNDING * jnp.finfo(H.dtype).eps
+        factor = vectors.T @ root, 1 - shares + error, shares + error
+        return type(self)(weights, factor)
+
+    def inverse(self, problem: Problem, x: Vector, rho: Scalar) -> LinearMap:
+        rows, curvatures, penalties = self.factor
+        return _on_packed(lambda r: rows @ r / (curvatures + rho * penalties) @ rows, x)
+
+
+class LowRankMetric(FactorisedMetric):
+    """For a diagonal ∇²h ⪯ βW₀ and a wide L, whose singular vectors are all that it stores."""
+
+    name: ClassVar[str] = "low-rank factorised"
+
+    def prepared_for(self, problem: Problem, x: Vector, y: Vector) -> Self:
+        columns, rows = equilibrated(problem, x, y)
+        weights = columns, tree.multiply(firmness(problem, x, y)[1], rows)
+        unit, heights = jax.lax.rsqrt(dense.packed(columns)), jnp.sqrt(dense.packed(weights[1]))
+        L = heights[:, None] * dense.transpose_of(problem.couple_adjoint, y) * unit
+        _, values, vectors = jnp.linalg.svd(L, full_matrices=False)
+        diagonal = problem.curvature(tree.zeros_like(x), tree.reciprocal(columns))
+        return type(self)(weights, (unit, vectors, values**2, tree.largest(diagonal)))
+
+    def inverse(self, problem: Problem, x: Vector, rho: Scalar) -> LinearMap:
+        unit, vectors, squares, beta = self.factor
+        flat = beta + rho
+        damped = rho * squares / (flat + rho * squares)
+        return _on_packed(
+            lambda r: unit / flat * (unit * r - vectors @ (unit * r) * damped @ vectors), x
+        )
+
+
+class BandedMetric(FactorisedMetric):
+    """For a banded Γ₁⁻¹, which is cheap enough to factorise again for each run of steps."""
+
+    name: ClassVar[str] = "banded"
+
+    def prepared_for(self, problem: Problem, x: Vector, y: Vector) -> Self:
+        weights = tree.multiply(firmness(problem, x, y), equilibrated(problem, x, y))
+        return type(self)(weights)
+
+    def inverse(self, problem: Problem, x: Array, rho: Scalar) -> LinearMap:
+        rho0, rhos = tree.multiply(rho, self.weights)
+
+        def product(v: Array) -> Array:
+            coupled = problem.couple_adjoint(tree.multiply(rhos, problem.couple(v)))
+            return problem.curvature(jnp.zeros_like(v), v) + rho0 * v + coupled
+
+        return banded.inverse(product, x, costs.bandwidth(problem, space_of(x)))  # pyright: ignore
+
+
+def _matrices(problem: Problem, x: Vector, y: Vector) -> tuple[dense.Matrix, dense.Matrix]:
+    """∇²h and L*."""
+    origin = tree.zeros_like(x)
+    both = dense.transpose_of(lambda v: (problem.curvature(origin, v), problem.couple(v)), origin)
+    return both[:, : len(both)], both[:, len(both) :]
+
+
+def _on_packed(linear: Callable[[Array], Array], like: Vector) -> LinearMap:
+    return lambda v: dense.unpacked(linear(dense.packed(v)), like)
