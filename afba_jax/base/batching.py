@@ -6,8 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
-from jax.extend.core import Primitive
+from jax.extend import core
 from jax.interpreters import batching, mlir
 
 from afba_jax.base.tree import Vector
@@ -21,15 +20,52 @@ def in_every_member(flags: Vector) -> Vector:
 def one_at_a_time(function: Callable[[Any], Any], argument: Any) -> Any:
     """function(argument), which `vmap` runs in turn: in one member's memory, and with branches."""
     arrays, rest = eqx.partition(argument, eqx.is_array)
-    return sequential_vmap(lambda arrays: function(eqx.combine(arrays, rest)))(arrays)
+    return _call(lambda arrays: function(eqx.combine(arrays, rest)), arrays)
+
+
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    program = core.ClosedJaxpr(
+        traced.jaxpr.replace(
+            constvars=[],
+            invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars],
+            debug_info=traced.jaxpr.debug_info.with_unknown_names(),
+        ),
+        [],
+    )
+    results = _in_turn.bind(*traced.consts, *jax.tree.leaves(arguments), program=program)
+    return jax.tree.structure(shapes).unflatten(results)
+
+
+def _run(*arrays: Any, program: core.ClosedJaxpr) -> Any:
+    return core.jaxpr_as_fun(program)(*arrays)
+
+
+def _looped(_: Any, arrays: Any, axes: Any, *, program: core.ClosedJaxpr) -> Any:
+    batched = {
+        i: jnp.moveaxis(arrays[i], axis, 0) for i, axis in enumerate(axes) if axis is not None
+    }
+
+    def member(own: dict[int, Any]) -> Any:
+        return _in_turn.bind(*(own.get(i, a) for i, a in enumerate(arrays)), program=program)
+
+    results = jax.lax.map(member, batched) if batched else member({})
+    return results, [0 if batched else None] * len(results)
 
 
 def _across(_: Any, arrays: Any, axes: Any) -> Any:
     return _every.bind(arrays[0] if axes[0] is None else jnp.all(arrays[0], axes[0])), None
 
 
-_every = Primitive("in_every_member")
+_every = core.Primitive("in_every_member")
 _every.def_impl(lambda flags: flags)
 _every.def_abstract_eval(lambda flags: flags)
 batching.fancy_primitive_batchers[_every] = _across
 mlir.register_lowering(_every, lambda _, flags: [flags])
+
+_in_turn = core.Primitive("one_at_a_time")
+_in_turn.multiple_results = True
+_in_turn.def_impl(_run)
+_in_turn.def_abstract_eval(lambda *_, program: program.out_avals)
+batching.fancy_primitive_batchers[_in_turn] = _looped
+mlir.register_lowering(_in_turn, mlir.lower_fun(_run))

@@ -42,6 +42,8 @@ class Polished(NamedTuple):
     z: Vector
     is_better: Flag
     is_exact: Flag
+    confirmed: Scalar
+    """If float64 found z, the relative error that rounding it to float32 leaves; else ∞."""
 
 
 def polished(problem: AbstractProblem, z: Vector, geometry: Geometry, is_due: Flag) -> Polished:
@@ -53,7 +55,11 @@ def polished(problem: AbstractProblem, z: Vector, geometry: Geometry, is_due: Fl
 
     def widened(arguments: Any) -> Polished:
         problem, z, geometry = with_precision(arguments, jax.dtypes.canonicalize_dtype(float))
-        return with_precision(_newton(problem.prepare(), z, geometry), precision)
+        problem = problem.prepare()
+        found = _newton(problem, z, geometry)
+        error = jnp.maximum(_rounding_error(problem, found.z, geometry), np.finfo(precision).eps)
+        found = found._replace(confirmed=jnp.where(found.is_exact, error, jnp.inf))
+        return with_precision(found, precision)
 
     def attempt(arguments: Any) -> Polished:
         if precision == np.float32 and has_float64():
@@ -63,7 +69,9 @@ def polished(problem: AbstractProblem, z: Vector, geometry: Geometry, is_due: Fl
     def if_due(arguments: Any) -> Polished:
         is_due, *arguments = arguments
         return jax.lax.cond(
-            is_due, lambda: attempt(arguments), lambda: Polished(arguments[1], no, no)
+            is_due,
+            lambda: attempt(arguments),
+            lambda: Polished(arguments[1], no, no, jnp.asarray(jnp.inf, precision)),
         )
 
     return one_at_a_time(if_due, (is_due, problem, z, geometry))
@@ -76,7 +84,7 @@ class _Search(NamedTuple):
     least: Scalar
     """The residual there."""
     idle: Count
-    """The steps since it last fell."""
+    """The subproblems since it last fell."""
 
 
 def _newton(problem: AbstractProblem, z: Vector, geometry: Geometry) -> Polished:
@@ -103,7 +111,9 @@ def _newton(problem: AbstractProblem, z: Vector, geometry: Geometry) -> Polished
         state = method.step(saddle, last.state)
         found = residual(state)
         best, least = tree.where(found < last.least, ((state.x, state.y), found), last[2:4])
-        idle = jnp.where(found < tuning.FINISH_PROGRESS * last.least, 0, last.idle + 1)
+        idle = jnp.where(
+            found < tuning.FINISH_PROGRESS * last.least, 0, last.idle + (state.memory.age == 0)
+        )
         return _Search(last.count + 1, state, best, least, idle)
 
     zero = jnp.zeros((), jnp.int32)
@@ -112,7 +122,16 @@ def _newton(problem: AbstractProblem, z: Vector, geometry: Geometry) -> Polished
     # Short of a real gain it is no use: y runs off like this where no point is feasible.
     is_better = tuning.FINISH_GAIN * last.least < first.least
     found = last.best if saddle is problem else (last.best, None)
-    return Polished(found, is_better, is_better & within(tuning.CLOSE_ROUNDING, last))
+    is_exact = is_better & within(tuning.CLOSE_ROUNDING, last)
+    return Polished(found, is_better, is_exact, jnp.full_like(last.least, jnp.inf))
+
+
+def _rounding_error(problem: AbstractProblem, z: Vector, geometry: Geometry) -> Scalar:
+    """The relative change of the objective if x is rounded to float32, as a steep g magnifies."""
+    rounded = with_precision(with_precision(z[0], np.dtype(np.float32)), precision_of(z))
+    exact, near = (problem.objective(x, z[1], geometry.steps()) for x in (z[0], rounded))
+    # An inclusion has no objective, and rounding may leave a set such as the simplex.
+    return jnp.nan_to_num(abs(near - exact) / abs(exact), nan=0, posinf=0)
 
 
 def _hides_a_slope(problem: AbstractProblem, x: Vector) -> Flag | None:

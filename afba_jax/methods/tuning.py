@@ -43,6 +43,9 @@ BUILDING = 0.1, 3
 """A move builds a residual if it changed it by between these shares: an anchor lasts a fifth."""
 UNCANCELLED_SHARE = 0.1
 """The gap weighs a residual against about this much of its terms before they cancel."""
+FIRST_LEAN, CANCELLED_SHARE = 1024, 1e-5
+"""From this step on, residuals have a say too: against their terms, and this much of a sum that
+cancels. Before it, distances alone reach four digits sooner."""
 ROUNDING_MOVE = 64
 """A move of fewer rounding units says nothing, and would send ω to an extreme."""
 FAR_START = 10
@@ -137,10 +140,10 @@ FLAT_SLOPE, MOST_TRIALS = 1e-2, 40
 
 # The Newton finish.
 
-FINISH_STEPS, FINISH_PATIENCE, FINISH_PROGRESS = 512, 128, 0.9
-"""The most steps; and the most in which the residual does not fall to this share."""
-EXACT_ROUNDING, CLOSE_ROUNDING, CLOSE_PATIENCE = 64, 1e5, 12
-"""It ends at a residual of so many rounding units, or at so many after these few idle steps."""
+FINISH_STEPS, FINISH_PATIENCE, FINISH_PROGRESS = 512, 24, 0.9
+"""The most steps; and the most subproblems in which the residual does not fall to this share."""
+EXACT_ROUNDING, CLOSE_ROUNDING, CLOSE_PATIENCE = 64, 1e7, 3
+"""It ends at a residual of so many rounding units, or at so many after fewer idle subproblems."""
 FINISH_GAIN = 100
 """The fall of the residual that is worth a restart, at which a method forgets what it learned."""
 EXACT_REPEAT, NEAR_REPEAT = 2, 0.4

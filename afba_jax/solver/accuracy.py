@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
@@ -84,9 +85,10 @@ def errors(
         return gaps.measure(problem, probe, of_y.subgradient, found.uncancelled, rounding)
 
     # The branch comes after the sums above, so that their memory is free for its own.
+    # A batch takes it as one, or `vmap` would copy shared matrices for each member.
     sums_done = ~jnp.isnan(of_x.moves + of_x.unexplained_moves + of_x.move_size + of_x.size)
     unknown = tree.add(tree.zeros_like(jax.eval_shape(measured)), jnp.nan)
-    gap = jax.lax.cond(sums_done, measured, lambda: unknown)
+    gap = jax.lax.cond(eqxi.unvmap_any(sums_done), measured, lambda: unknown)
 
     def worst(of_gap: Scalar, units: int, is_excused: bool = False) -> Scalar:
         both = (

@@ -59,6 +59,7 @@ def begin(
         y0,
         unknown,
         unknown,
+        jnp.asarray(jnp.inf, dtype),
         histories.empty(dtype) if history else None,
         infeasibility.blank(problem, x0, y0),
     )
@@ -107,6 +108,7 @@ def advance(
         seen = tree.stop_gradient(probe)
         residuals = stopping.residuals(seen).astype(run.residuals.dtype)
         steps = tree.stop_gradient(method.steps_of(state))
+        confirmed = jnp.where(count > 0, jnp.inf, run.confirmed)
         verdict = stopping.judge(
             *tree.stop_gradient((problem, method, state, seen, limits.tolerance)),
             best=stopping.Record.unpacked(run.record),
@@ -114,6 +116,7 @@ def advance(
             clock=run.clock + count,
             is_last=run.clock + count >= max_steps,
             is_live=active,
+            confirmed=confirmed,
         )
         finite = jnp.isfinite(jnp.sum(residuals) + tree.norm(seen.x) + tree.norm(seen.y))
         status = jnp.where(finite, verdict.status, Status.nonfinite.code)
@@ -151,6 +154,7 @@ def advance(
             y,
             kept_residuals,
             record,
+            confirmed,
             run.history,
             certificate,
         )

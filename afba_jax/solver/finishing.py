@@ -43,6 +43,7 @@ def finished(
         state=method.start(problem, *found.z, geometry),
         status=jnp.full_like(run.status, Status.max_steps.code),
         record=jnp.zeros_like(run.record),
+        confirmed=found.confirmed,
     )
     tried = Tries(run.clock, found.is_exact | (run.status != Status.max_steps.code))
     return tree.where(found.is_better, restarted, run), tree.where(is_due, tried, tries)

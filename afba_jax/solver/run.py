@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from afba_jax.base.tree import Count, Vector
+from afba_jax.base.tree import Count, Scalar, Vector
 from afba_jax.methods.base import Iterate
 from afba_jax.solver import history as histories
 from afba_jax.solver import infeasibility, stopping
@@ -25,6 +25,8 @@ class Run(NamedTuple):
     residuals: stopping.Pair
     record: stopping.Pair
     """A packed `stopping.Record` of x and y."""
+    confirmed: Scalar
+    """The error of the iterate as a finish found it in float64, until the next step; else ∞."""
     history: histories.History | None
     certificate: infeasibility.Certificate | None
 

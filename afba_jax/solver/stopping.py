@@ -92,11 +92,12 @@ def judge(
     clock: Count,
     is_last: Flag,
     is_live: Flag,
+    confirmed: Scalar,
 ) -> Verdict:
     """Converged if `accuracy.errors` are within `rtol`, or only rounding is left and it is small.
 
     `tolerance` is `None` if it is known not to be set. A batch member that is not `is_live` has
-    ended, and asks for no work.
+    ended, and asks for no work. All rounding is excused down to an error `confirmed` in float64.
     """
     steps = method.steps_of(state)
     terms, bounds = _worst_case(probe, steps, state.geometry)
@@ -109,7 +110,7 @@ def judge(
 
     # These bounds can only put the full test off, never pass it. Twice in each doubling of the
     # step number they are wide enough to find a solve that is stuck.
-    on_watch = (clock >= _LEAST_PATIENCE) & at_doubling(clock, 2)
+    on_watch = ((clock >= _LEAST_PATIENCE) & at_doubling(clock, 2)) | (confirmed <= rtol)
     rounding = jnp.where(on_watch, MOST_ROUNDING, USUAL_ROUNDING) * jnp.finfo(rtol.dtype).eps
     noise = CANCELLATION * rtol * bounds + rounding * (bounds + terms)
     may_pass = jnp.all(residuals(probe) <= atol + rtol * terms + noise)
@@ -135,6 +136,10 @@ def judge(
     (errors, zeroed), drifts = jax.lax.cond(rounds > 0, test, lambda: (unknown, False))
     # An iterate that is still on its way leaves its record behind.
     best = best._replace(since=jnp.where(drifts & _has_waited(best, clock), -1, best.since))
+    excused = jnp.maximum(errors.unexplained, confirmed)
+    errors = errors._replace(
+        measured=jnp.where(excused < errors.measured, excused, errors.measured)
+    )
     return _verdict(errors, zeroed, rtol, is_exact & ~tolerance.is_set, best, clock)
 
 

@@ -112,6 +112,7 @@ def assembled(arrays: Arrays, like: tuple[Run, str], writer: str) -> Solution:
             y=y,
             residuals=jnp.stack([figures["primal_residual"], figures["dual_residual"]], -1),
             record=required("resume.record", run.record),
+            confirmed=jnp.full_like(figures["objective"], jnp.inf),
             history=history,
             certificate=certificate,
         )

@@ -12,6 +12,7 @@ from afba_jax.base.clock import at_doubling
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Flag, Scalar, Scale, Vector
 from afba_jax.methods import tuning
+from afba_jax.methods.metrics.balance import rebalanced
 from afba_jax.methods.metrics.base import Adaptation, Leg, Retuned
 from afba_jax.methods.metrics.diagonal import DiagonalMetric, dominating_metrics
 from afba_jax.methods.metrics.geometry import Geometry
@@ -60,6 +61,10 @@ class AdaptiveMetric(DiagonalMetric):
             leg.clock, tuning.REWEIGHTINGS
         )
         return jax.lax.cond(is_due, considered, lambda: Retuned(old, known, jnp.asarray(False)))
+
+    def rebalance(self, problem: Problem, geometry: Geometry, leg: Leg) -> Geometry:
+        # The weights already hold back an entry of y that drifts.
+        return rebalanced(problem, geometry, leg.end, leg.start, None)
 
 
 def _lengths(z: Vector, geometry: Geometry) -> Float[Array, "2"]:

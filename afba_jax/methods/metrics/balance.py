@@ -72,9 +72,12 @@ def rebalance(balance: Scalar, x_distance: Scalar, y_distance: Scalar) -> Scalar
 
 
 def rebalanced(
-    problem: AbstractProblem, geometry: Geometry, probe: Probe, anchor: Vector
+    problem: AbstractProblem, geometry: Geometry, probe: Probe, anchor: Vector, leans: Flag | None
 ) -> Geometry:
-    """`geometry`, with the balance that the move from `anchor` to the probe suggests."""
+    """`geometry`, with the balance that the move from `anchor` to the probe suggests.
+
+    Where it `leans`, that is lowered while the dual residual lags.
+    """
     problem, probe, anchor = tree.stop_gradient((problem, probe, anchor))
     dx, dy = tree.subtract((probe.x, probe.y), anchor)
     x_distance = distance_moved(dx, probe.x, geometry.columns)
@@ -96,7 +99,30 @@ def rebalanced(
     x_overshoots = _builds(pressure, -tree.dot(dy, probe.primal_residual))
     y_overshoots = _builds(-pressure, -tree.dot(dx, probe.dual_residual))
     balance = jnp.where(jnp.where(balance < old, x_overshoots, y_overshoots), old, balance)
+    if leans is not None and probe.y is not None:
+        balance *= jnp.where(leans, _lag(geometry, probe) ** tuning.RESIDUAL_WEIGHT, 1)
     return geometry._replace(balance=stored(_above_rounding(balance, geometry, probe)))
+
+
+def _lag(geometry: Geometry, probe: Probe) -> Scalar:
+    """The relative primal residual over the dual one, if that is under 1.
+
+    Where y is not unique, as in the flat parts of an image, it drifts as far as its step allows.
+    Distances then raise ω without end, and starve x.
+    """
+
+    def relative(residual: Vector, image: Vector, metric: Scale, reach: Scalar) -> Scalar:
+        residual, size = (tree.weighted_norm(v, tree.reciprocal(metric)) for v in (residual, image))
+        return tree.safe_divide(residual, size + tuning.CANCELLED_SHARE * geometry.norm * reach)
+
+    C, R = geometry.columns, geometry.rows
+    primal = relative(
+        probe.primal_residual, probe.feasibility[2], R, tree.weighted_norm(probe.x, C)
+    )
+    dual = relative(probe.dual_residual, probe.stationarity[2], C, tree.weighted_norm(probe.y, R))
+    return jnp.where(
+        (primal > 0) & (primal < dual), jnp.maximum(primal / dual, 1 / tuning.BALANCE_REACH), 1
+    )
 
 
 def _builds(change: Scalar, residual: Scalar) -> Flag:

@@ -18,18 +18,32 @@ from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.methods import costs, tuning
 from afba_jax.methods.metrics.balance import distance_moved, rebalance
-from afba_jax.methods.metrics.base import Leg
+from afba_jax.methods.metrics.base import Leg, Scaling
 from afba_jax.methods.metrics.geometry import Geometry
 from afba_jax.methods.metrics.matrix import Basis, MatrixMetric
 from afba_jax.methods.metrics.weights import Weights, by_leverage, equilibrated, firmness
-from afba_jax.problems import Problem, Steps
+from afba_jax.problems import AbstractProblem, Problem, Steps
 
 
 class FactorisedMetric(MatrixMetric):
-    """A subclass gives `prepared_for` and `inverse`. The penalties are `Steps(1/ρ, ρ)`."""
+    """A subclass gives `factorised` and `inverse`. The penalties are `Steps(1/ρ, ρ)`."""
 
+    diagonals: Scaling | None = None
     weights: Weights | None = None
     factor: Any = None
+
+    def prepared_for(self, problem: Problem, x: Vector, y: Vector) -> Self:
+        x, y = tree.zeros_like((x, y))  # so that a batch of starts shares the result
+        diagonals = super().scaling(problem, x, y)
+        weights = equilibrated(problem, x, y, diagonals), firmness(problem, x, y)
+        return type(self)(diagonals, *self.factorised(problem, *weights))
+
+    def scaling(self, problem: AbstractProblem, x: Vector, y: Vector) -> Scaling:
+        return self.diagonals or super().scaling(problem, x, y)
+
+    @abc.abstractmethod
+    def factorised(self, problem: Problem, plain: Weights, firm: Weights) -> tuple[Weights, Any]:
+        """The weights and the factor, from `equilibrated` weights and their `firmness`."""
 
     @abc.abstractmethod
     def inverse(self, problem: Problem, x: Vector, rho: Scalar) -> LinearMap:
@@ -96,18 +110,15 @@ class DenseMetric(FactorisedMetric):
 
     name: ClassVar[str] = "factorised"
 
-    def prepared_for(self, problem: Problem, x: Vector, y: Vector) -> Self:
-        H, adjoint = _matrices(problem, x, y)
-        weights = by_leverage(
-            problem, H, adjoint, equilibrated(problem, x, y), firmness(problem, x, y)
-        )
+    def factorised(self, problem: Problem, plain: Weights, firm: Weights) -> tuple[Weights, Any]:
+        H, adjoint = _matrices(problem, plain[0])
+        weights = by_leverage(problem, H, adjoint, plain, firm)
         M = jnp.diag(dense.packed(weights[0])) + adjoint * dense.packed(weights[1]) @ adjoint.T
         root = dense.forward_substituted(dense.cholesky(H + M), jnp.eye(len(H), dtype=H.dtype))
         shares, vectors = jnp.linalg.eigh(root @ M @ root.T)
         # Rounded up, since Γ₁⁻¹ may exceed its formula and must not fall short of it.
         shares, error = jnp.clip(shares, 0, 1), tuning.FACTOR_ROUNDING * jnp.finfo(H.dtype).eps
-        factor = vectors.T @ root, 1 - shares + error, shares + error
-        return type(self)(weights, factor)
+        return weights, (vectors.T @ root, 1 - shares + error, shares + error)
 
     def inverse(self, problem: Problem, x: Vector, rho: Scalar) -> LinearMap:
         rows, curvatures, penalties = self.factor
@@ -119,14 +130,13 @@ class LowRankMetric(FactorisedMetric):
 
     name: ClassVar[str] = "low-rank factorised"
 
-    def prepared_for(self, problem: Problem, x: Vector, y: Vector) -> Self:
-        columns, rows = equilibrated(problem, x, y)
-        weights = columns, tree.multiply(firmness(problem, x, y)[1], rows)
-        unit, heights = jax.lax.rsqrt(dense.packed(columns)), jnp.sqrt(dense.packed(weights[1]))
-        L = heights[:, None] * dense.transpose_of(problem.couple_adjoint, y) * unit
+    def factorised(self, problem: Problem, plain: Weights, firm: Weights) -> tuple[Weights, Any]:
+        columns, rows = weights = plain[0], tree.multiply(firm[1], plain[1])
+        unit, heights = jax.lax.rsqrt(dense.packed(columns)), jnp.sqrt(dense.packed(rows))
+        L = heights[:, None] * dense.transpose_of(problem.couple_adjoint, rows) * unit
         _, values, vectors = jnp.linalg.svd(L, full_matrices=False)
-        diagonal = problem.curvature(tree.zeros_like(x), tree.reciprocal(columns))
-        return type(self)(weights, (unit, vectors, values**2, tree.largest(diagonal)))
+        diagonal = problem.curvature(tree.zeros_like(columns), tree.reciprocal(columns))
+        return weights, (unit, vectors, values**2, tree.largest(diagonal))
 
     def inverse(self, problem: Problem, x: Vector, rho: Scalar) -> LinearMap:
         unit, vectors, squares, beta = self.factor
@@ -142,9 +152,8 @@ class BandedMetric(FactorisedMetric):
 
     name: ClassVar[str] = "banded"
 
-    def prepared_for(self, problem: Problem, x: Vector, y: Vector) -> Self:
-        weights = tree.multiply(firmness(problem, x, y), equilibrated(problem, x, y))
-        return type(self)(weights)
+    def factorised(self, problem: Problem, plain: Weights, firm: Weights) -> tuple[Weights, Any]:
+        return tree.multiply(firm, plain), None
 
     def inverse(self, problem: Problem, x: Array, rho: Scalar) -> LinearMap:
         rho0, rhos = tree.multiply(rho, self.weights)
@@ -156,7 +165,7 @@ class BandedMetric(FactorisedMetric):
         return banded.inverse(product, x, costs.bandwidth(problem, space_of(x)))  # pyright: ignore
 
 
-def _matrices(problem: Problem, x: Vector, y: Vector) -> tuple[dense.Matrix, dense.Matrix]:
+def _matrices(problem: Problem, x: Vector) -> tuple[dense.Matrix, dense.Matrix]:
     """∇²h and L*."""
     origin = tree.zeros_like(x)
     both = dense.transpose_of(lambda v: (problem.curvature(origin, v), problem.couple(v)), origin)

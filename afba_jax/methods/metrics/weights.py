@@ -11,7 +11,7 @@ from afba_jax.base.batching import in_every_member
 from afba_jax.base.tree import Vector
 from afba_jax.functions import Function
 from afba_jax.methods import tuning
-from afba_jax.methods.metrics.diagonal import DiagonalMetric
+from afba_jax.methods.metrics.base import Scaling
 from afba_jax.problems import Problem
 
 Weights: TypeAlias = tuple[Vector, Vector]
@@ -20,11 +20,10 @@ Weights: TypeAlias = tuple[Vector, Vector]
 _FAR = 1e12
 
 
-def equilibrated(problem: Problem, x: Vector, y: Vector) -> Weights:
+def equilibrated(problem: Problem, x: Vector, y: Vector, diagonals: Scaling) -> Weights:
     """Those of the diagonal metric, in the units of h. Where h curves in all entries, its own."""
-    x, y = z = tree.zeros_like((x, y))
-    columns, rows, norm, curvatures = DiagonalMetric().scaling(problem, x, y)
-    columns, rows = tree.broadcast_to((columns, None if y is None else rows), z)
+    columns, rows, norm, curvatures = diagonals
+    columns, rows = tree.broadcast_to((columns, None if y is None else rows), (x, y))
     if curvatures is None:
         curvatures = jax.tree.map(abs, problem.curvature(x, tree.add(x, 1)))
     diagonal = dense.packed(tree.broadcast_to(curvatures, x))
