@@ -91,6 +91,8 @@ def _newton(problem: AbstractProblem, z: Vector, geometry: Geometry) -> Polished
     saddle, method = problem.as_problem(), Newton()
     assert saddle is not None
     x, y = z if saddle is problem else z[0]
+    if saddle is not problem:  # an inclusion has no balance
+        geometry = geometry._replace(balance=jnp.ones_like(geometry.balance))
     start = method.start(saddle, x, y, geometry)
     stiffness = tree.reciprocal(tuple(start.steps))
 

@@ -43,9 +43,11 @@ BUILDING = 0.1, 3
 """A move builds a residual if it changed it by between these shares: an anchor lasts a fifth."""
 UNCANCELLED_SHARE = 0.1
 """The gap weighs a residual against about this much of its terms before they cancel."""
-FIRST_LEAN, CANCELLED_SHARE = 1024, 1e-5
-"""From this step on, residuals have a say too: against their terms, and this much of a sum that
-cancels. Before it, distances alone reach four digits sooner."""
+FIRST_LEAN, LEAN_WEIGHT = 1024, 0.5
+"""From this step on, residuals have this say in the second half of each doubling of the step number.
+y needs long steps to end its drift and x needs them to show a small residual, so they take turns."""
+CANCELLED_SHARE = 1e-5
+"""There a sum that cancels counts as this share of its terms."""
 ROUNDING_MOVE = 64
 """A move of fewer rounding units says nothing, and would send ω to an extreme."""
 FAR_START = 10

@@ -64,7 +64,7 @@ def migrated(
     if parts.state is None:
         return layout.assembled(arrays, (run, name), "unknown")
 
-    arrays |= _named_state(parts.state, run.state) | {
+    arrays |= _named_state(parts.state, run.state, steps.shape) | {
         "resume.clock": steps,
         "resume.checksum": np.zeros_like(steps),
         "resume.record": np.zeros((*steps.shape, 2), arrays["objective"].dtype),
@@ -110,7 +110,7 @@ def _is_certificate(leaves: list[np.ndarray], status: np.ndarray) -> bool:
     return bool(np.isin(status, _INFEASIBLE).any()) or not any(map(np.any, leaves))
 
 
-def _named_state(leaves: list[np.ndarray], like: Any) -> Arrays:
+def _named_state(leaves: list[np.ndarray], like: Any, batch: tuple[int, ...]) -> Arrays:
     """The stored state under the names that `like` has, or nothing if their numbers differ.
 
     A state whose leaves change their order or meaning needs its migration here.
@@ -125,9 +125,15 @@ def _named_state(leaves: list[np.ndarray], like: Any) -> Arrays:
     stored = [(p, a) for p, a in stored if hasattr(a, "shape") or eqx.is_array_like(a)]
     if len(stored) != len(leaves):
         return {}
+
+    def spread(leaf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """A loss or a callable had one step for all entries, and now has one for each."""
+        is_one_step = leaf.shape == batch and leaf.dtype.kind == "f"
+        return np.tile(leaf.reshape(batch + (1,) * len(shape)), shape) if is_one_step else leaf
+
     pairs = zip(stored, leaves, strict=True)
     return {
-        "resume.state" + jax.tree_util.keystr(path): leaf
+        "resume.state" + jax.tree_util.keystr(path): spread(leaf, wanted.shape)
         for (path, wanted), leaf in pairs
         if hasattr(wanted, "shape")
     }

@@ -8,10 +8,18 @@ import numpy as np
 import pytest
 
 import afba_jax as afba
+from afba_jax.methods.accelerations.opening import AcceleratedHalpern
+from afba_jax.methods.metrics import AdaptiveMetric, DiagonalMetric
+from afba_jax.methods.splittings.lifted import Lifted
 from tests.storage import cases
 from tests.storage.cases import CASES, FOLDER, MORE
 
 EXPECTED = dict(np.load(FOLDER / "expected.npz"))
+# The default for these has changed, so it takes their first method to continue step for step.
+NOW_FACTORISED = {
+    "lifted": afba.Halpern(Lifted(DiagonalMetric())),
+    "strongly_convex_adaptive": AcceleratedHalpern(Lifted(AdaptiveMetric())),
+}
 
 
 def assert_as_written(solution, name):
@@ -24,13 +32,23 @@ def assert_as_written(solution, name):
 @pytest.mark.parametrize("name", CASES)
 def test_a_solve_comes_back_and_continues_as_it_would_have(name):
     build, steps, options = CASES[name]
-    method, history = options.get("method"), options.get("history", False)
+    method, history = options.get("method", NOW_FACTORISED.get(name)), options.get("history", False)
     part = afba.load(FOLDER / f"{name}.eqx", build(), method, history)
     assert_as_written(part, name)
     assert part.method != "unknown"
     later = afba.solve(build(), method, rtol=0, max_steps=steps + MORE, throw=False, resume=part)
     x = np.concatenate(jax.tree.leaves(later.x))
     np.testing.assert_allclose(x, EXPECTED[f"later/{name}"], atol=1e3 * np.finfo(x.dtype).eps)
+
+
+@pytest.mark.parametrize("name", NOW_FACTORISED)
+def test_a_new_default_goes_on_from_an_old_one(name):
+    problem = CASES[name][0]()
+    part = afba.load(FOLDER / name, problem)
+    assert_as_written(part, name)
+    resumed = afba.solve(problem, resume=part)
+    np.testing.assert_allclose(resumed.x, afba.solve(problem, afba.PD3O()).x, atol=1e-4)
+    assert resumed.steps > part.steps
 
 
 def test_another_method_starts_from_x_and_y():

@@ -100,7 +100,7 @@ def rebalanced(
     y_overshoots = _builds(-pressure, -tree.dot(dx, probe.dual_residual))
     balance = jnp.where(jnp.where(balance < old, x_overshoots, y_overshoots), old, balance)
     if leans is not None and probe.y is not None:
-        balance *= jnp.where(leans, _lag(geometry, probe) ** tuning.RESIDUAL_WEIGHT, 1)
+        balance *= jnp.where(leans, _lag(geometry, probe) ** tuning.LEAN_WEIGHT, 1)
     return geometry._replace(balance=stored(_above_rounding(balance, geometry, probe)))
 
 

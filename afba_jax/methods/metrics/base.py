@@ -95,4 +95,6 @@ class Metric(eqx.Module):
 
     def rebalance(self, problem: AbstractProblem, geometry: Geometry, leg: Leg) -> Geometry:
         """Called at each restart."""
-        return rebalanced(problem, geometry, leg.end, leg.start, leg.clock >= tuning.FIRST_LEAN)
+        is_second_half = jnp.log2(jnp.maximum(leg.clock, 1)) % 1 >= 0.5
+        leans = (leg.clock >= tuning.FIRST_LEAN) & is_second_half
+        return rebalanced(problem, geometry, leg.end, leg.start, leans)
