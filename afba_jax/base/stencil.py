@@ -11,7 +11,17 @@ from afba_jax.base.spaces import Space
 Offsets = tuple[int, int]
 """Entry i of a value depends on entries i + first to i + last of the input."""
 
-_ENTRYWISE = {"add", "add_any", "sub", "mul", "div", "neg", "convert_element_type", "stored"}
+_ENTRYWISE = {
+    "add",
+    "add_any",
+    "sub",
+    "mul",
+    "div",
+    "neg",
+    "select_n",
+    "convert_element_type",
+    "stored",
+}
 
 
 class _Unknown(Exception):

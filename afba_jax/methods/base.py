@@ -67,7 +67,7 @@ class Method(Term, Generic[S]):
     """The most steps between two stopping tests: a power of two, and fewer if they are dear."""
 
     def prepared_for(self, problem: AbstractProblem, x: Vector, y: Vector) -> Self:
-        """This method with any factorisation, for vectors like x and y. It is no part of a state."""
+        """This method with any factorisation, for vectors like x and y. No state holds it."""
         return self
 
     def init(self, problem: AbstractProblem, x0: Vector, y0: Vector = None) -> S:

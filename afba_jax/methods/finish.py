@@ -113,9 +113,9 @@ def _newton(problem: AbstractProblem, z: Vector, geometry: Geometry) -> Polished
         state = method.step(saddle, last.state)
         found = residual(state)
         best, least = tree.where(found < last.least, ((state.x, state.y), found), last[2:4])
-        idle = jnp.where(
-            found < tuning.FINISH_PROGRESS * last.least, 0, last.idle + (state.memory.age == 0)
-        )
+        # While σ grows, a weak curvature may yet come into reach.
+        is_idle = (state.memory.age == 0) & (state.memory.sigma <= last.state.memory.sigma)
+        idle = jnp.where(found < tuning.FINISH_PROGRESS * last.least, 0, last.idle + is_idle)
         return _Search(last.count + 1, state, best, least, idle)
 
     zero = jnp.zeros((), jnp.int32)

@@ -234,7 +234,7 @@ def _finish(problem: AbstractProblem, space: Space) -> Finish | None:
 
 
 def _is_plain(problem: AbstractProblem, space: Space) -> bool:
-    """Whether the user's own code in it is sure to allow `vmap`, forward derivatives and float64."""
+    """Whether the user's code in it is sure to allow `vmap`, forward derivatives and float64."""
 
     def is_foreign(node: Any) -> bool:
         return isinstance(node, Term) and not type(node).__module__.startswith("afba_jax.")

@@ -44,8 +44,8 @@ BUILDING = 0.1, 3
 UNCANCELLED_SHARE = 0.1
 """The gap weighs a residual against about this much of its terms before they cancel."""
 FIRST_LEAN, LEAN_WEIGHT = 1024, 0.5
-"""From this step on, residuals have this say in the second half of each doubling of the step number.
-y needs long steps to end its drift and x needs them to show a small residual, so they take turns."""
+"""From this step on, residuals have this say in the second half of each doubling of the clock.
+y needs long steps to end its drift, and x to show a small residual. So they take turns."""
 CANCELLED_SHARE = 1e-5
 """There a sum that cancels counts as this share of its terms."""
 ROUNDING_MOVE = 64
@@ -119,7 +119,7 @@ EVEN_PEAK, EVEN_SPREAD = 4, 0.7
 # Factorised metrics. Powers are of the rounding unit, so that float32 gets milder factors.
 
 FIXED_POWER, FREE_POWER = 0.2, 0.4
-"""An equality weighs 1,000 times another row in float64, and a free entry a millionth, as in OSQP."""
+"""An equality weighs 1,000 times another row in float64 and a free entry 1e-6, as in OSQP."""
 FLAT_POWER = 0.75
 """A curvature under this share of the diagonal counts as none."""
 FACTOR_ROUNDING = 16
@@ -134,11 +134,11 @@ FIRST_PENALTY, PENALTY_GROWTH, EASY_STEPS = 10, 4, 8
 PROXIMAL_SHARE = 1e-4
 """δ. It keeps the Jacobian definite, and more would hold x back along weak curvature."""
 INNER_SHARE = 3
-"""A subproblem is solved once φ is within this factor of the residual that the centre would have."""
+"""A subproblem is solved once φ is within this factor of the residual of the next centre."""
 SPENT_DECREMENT, MOST_INNER_STEPS = 1e-8, 40
-"""Or it is given up, and σ lowered: at this share of the squared move, or after so many steps."""
+"""Or it is given up, and σ lowered: at this share of the squared move, or after so many."""
 FLAT_SLOPE, MOST_TRIALS = 1e-2, 40
-"""A line search ends at this share of its first slope. Trials cost little beside a factorisation."""
+"""A line search ends at this share of its first slope. Trials are cheap beside a factor."""
 
 # The Newton finish.
 

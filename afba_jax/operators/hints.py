@@ -52,7 +52,7 @@ class Hints(Term):
     # For banded factorisations.
 
     def gram_bandwidth(self, space: Space) -> int | None:
-        """The greatest distance between two entries of the vector x that one row reads, if known."""
+        """The greatest distance between entries of the vector x that one row reads, if known."""
         return stencil_width(self.bind(space).__call__, space)  # pyright: ignore
 
     # For least squares.

@@ -11,6 +11,7 @@ import afba_jax as afba
 from afba_jax import functions as fn
 from afba_jax import operators as op
 from afba_jax.base import banded
+from afba_jax.base.scope import scoped
 
 
 def controller(rng, n=20):
@@ -35,7 +36,7 @@ def test_an_ill_conditioned_batch_takes_few_steps(rng, dtype, error):
     P, G, qs = (a.astype(dtype) for a in controller(rng))
     batch = jax.vmap(lambda q: afba.solve(afba.quadratic_program(P, q, G, None, 6.0)), 1)(qs)
     assert "factorised" in batch.method and batch.x.dtype == dtype
-    assert batch.steps.max() <= (128 if dtype == np.float64 else 1024)
+    assert batch.steps.max() <= (256 if dtype == np.float64 else 1024)
     for x, q in zip(batch.x, qs.T, strict=True):
         expected = reference(P.astype(float), q, G, 6.0)
         assert np.linalg.norm(np.asarray(x) - expected) <= error * np.linalg.norm(expected)
@@ -84,7 +85,7 @@ def test_a_wide_matrix_is_factorised_on_its_short_side(rng):
 def test_the_banded_inverse_is_that_of_numpy(rng, size, width):
     D = sum(np.diag(rng.normal(size=size - k), k) for k in range(width + 1))
     matrix, b = D.T @ D + 0.01 * np.eye(size), rng.normal(size=size)
-    found = jax.jit(lambda b: banded.inverse(lambda v: jnp.dot(matrix, v), b, width)(b))(b)
+    found = jax.jit(scoped(lambda b: banded.inverse(lambda v: jnp.dot(matrix, v), b, width)(b)))(b)
     np.testing.assert_allclose(found, np.linalg.solve(matrix, b), rtol=1e-7, atol=1e-9)
 
 

@@ -8,6 +8,7 @@ import pytest
 
 import afba_jax as afba
 from afba_jax import functions as fn
+from afba_jax import operators as op
 from afba_jax.methods import Condition, State
 from afba_jax.methods.metrics import Metric
 from afba_jax.methods.metrics.base import Retuned
@@ -18,6 +19,10 @@ from tests.storage.cases import A, b
 PROBLEMS = [build for build, *_ in cases.CASES.values()] + [
     lambda: afba.Problem(g=fn.L1(), l=fn.SquaredL2(), L=cases.D),
     lambda: afba.Problem(h=cases.smooth(lipschitz=9.0), g=fn.Point(b), L=A),
+    lambda: afba.Problem(h=fn.SquaredL2(), g=fn.L1(), L=op.Gradient((200,))),
+    lambda: afba.Problem(f=fn.L1(), g=fn.Point(b), L=np.ones((4, 3000))),
+    lambda: afba.Problem(f=fn.L1(), h=fn.LeastSquares(np.ones((4, 3000)), b)),
+    lambda: afba.Problem(f=fn.ElasticNet(), g=fn.Point(b), L=A),
 ]
 
 
@@ -30,7 +35,7 @@ def test_every_rule_is_reached_and_gives_its_own_reason(capsys):
 @pytest.mark.parametrize("method", [None, afba.PD3O()], ids=["default", "named"])
 def test_a_solution_names_the_method_that_was_explained(method):
     name = str(afba.explain(cases.fused(), method)).splitlines()[0].removeprefix("Method").strip()
-    assert name == ("PD3O, scalar metric" if method else "Halpern(Lifted), diagonal metric")
+    assert name == ("PD3O, scalar metric" if method else "MatrixStep, factorised metric")
     assert name in repr(afba.solve(cases.fused(), method, max_steps=0, throw=False))
 
 

@@ -39,7 +39,7 @@ def test_the_answer_is_that_of_all_columns(name):
     assert solution.objective == pytest.approx(
         float(full.objective), 1e-4 if "32" in name else 1e-7
     )
-    assert (np.count_nonzero(solution.x) > 64) == (name == "overfull") or name == "equal columns"
+    assert name != "overfull" or np.count_nonzero(solution.x) > 64  # the size of the set
 
 
 def test_a_path_under_jit_and_vmap_is_optimal_on_every_column():

@@ -126,21 +126,23 @@ class DenseMetric(FactorisedMetric):
 
 
 class LowRankMetric(FactorisedMetric):
-    """For a diagonal ∇²h ⪯ βW₀ and a wide L, whose singular vectors are all that it stores."""
+    """For a wide L, by its singular vectors. W₀ and a bound on ∇²h share one diagonal."""
 
     name: ClassVar[str] = "low-rank factorised"
 
     def factorised(self, problem: Problem, plain: Weights, firm: Weights) -> tuple[Weights, Any]:
-        columns, rows = weights = plain[0], tree.multiply(firm[1], plain[1])
+        columns, rows = plain[0], tree.multiply(firm[1], plain[1])
+        share = jnp.minimum(tree.largest(firm[0]), 1)
         unit, heights = jax.lax.rsqrt(dense.packed(columns)), jnp.sqrt(dense.packed(rows))
         L = heights[:, None] * dense.transpose_of(problem.couple_adjoint, rows) * unit
         _, values, vectors = jnp.linalg.svd(L, full_matrices=False)
         diagonal = problem.curvature(tree.zeros_like(columns), tree.reciprocal(columns))
-        return weights, (unit, vectors, values**2, tree.largest(diagonal))
+        factor = unit, vectors, values**2, tree.largest(diagonal), share
+        return (tree.multiply(share, columns), rows), factor
 
     def inverse(self, problem: Problem, x: Vector, rho: Scalar) -> LinearMap:
-        unit, vectors, squares, beta = self.factor
-        flat = beta + rho
+        unit, vectors, squares, beta, share = self.factor
+        flat = beta + rho * share
         damped = rho * squares / (flat + rho * squares)
         return _on_packed(
             lambda r: unit / flat * (unit * r - vectors @ (unit * r) * damped @ vectors), x

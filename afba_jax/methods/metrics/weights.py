@@ -39,7 +39,7 @@ def equilibrated(problem: Problem, x: Vector, y: Vector, diagonals: Scaling) -> 
 
 
 def firmness(problem: Problem, x: Vector, y: Vector) -> Weights:
-    """A large factor where f or g fixes an entry, a small one where it leaves it free, and else 1."""
+    """A factor: large where f or g fixes an entry, small where it leaves it free, and else 1."""
     eps = float(jnp.finfo(tree.real_dtype(x)).eps)
     free, fixed = eps**tuning.FREE_POWER, eps**-tuning.FIXED_POWER
 
