@@ -12,9 +12,9 @@ from jax.interpreters import batching, mlir
 from afba_jax.base.tree import Vector
 
 
-def in_every_member(flags: Vector) -> Vector:
-    """Each flag, if it is true throughout the batch. What follows from it is then shared."""
-    return jax.tree.map(_every.bind, flags)
+def largest_in_batch(vector: Vector) -> Vector:
+    """Each entry's maximum over the batch, if there is one. What follows from it is then shared."""
+    return jax.tree.map(_largest.bind, vector)
 
 
 def one_at_a_time(function: Callable[[Any], Any], argument: Any) -> Any:
@@ -54,14 +54,14 @@ def _looped(_: Any, arrays: Any, axes: Any, *, program: core.ClosedJaxpr) -> Any
 
 
 def _across(_: Any, arrays: Any, axes: Any) -> Any:
-    return _every.bind(arrays[0] if axes[0] is None else jnp.all(arrays[0], axes[0])), None
+    return _largest.bind(arrays[0] if axes[0] is None else jnp.nanmax(arrays[0], axes[0])), None
 
 
-_every = core.Primitive("in_every_member")
-_every.def_impl(lambda flags: flags)
-_every.def_abstract_eval(lambda flags: flags)
-batching.fancy_primitive_batchers[_every] = _across
-mlir.register_lowering(_every, lambda _, flags: [flags])
+_largest = core.Primitive("largest_in_batch")
+_largest.def_impl(lambda values: values)
+_largest.def_abstract_eval(lambda values: values)
+batching.fancy_primitive_batchers[_largest] = _across
+mlir.register_lowering(_largest, lambda _, values: [values])
 
 _in_turn = core.Primitive("one_at_a_time")
 _in_turn.multiple_results = True

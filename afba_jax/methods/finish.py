@@ -157,5 +157,6 @@ def _hides_a_slope(problem: AbstractProblem, x: Vector) -> Flag | None:
     whole = jnp.append(jnp.linalg.norm(columns, axis=0), tree.norm(target))
     eps = float(jnp.finfo(new.dtype).eps)
     return jnp.any(
-        (new > tuning.EXACT_REPEAT * eps * whole) & (new < eps**tuning.NEAR_REPEAT * whole)
+        (new > tuning.EXACT_REPEAT * eps * whole)
+        & (new < tuning.NEAR_REPEAT[8 * new.itemsize] * whole)
     )

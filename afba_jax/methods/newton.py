@@ -103,8 +103,13 @@ class Newton(Method[NewtonState]):
 
         phi, jacobian = jax.linearize(lambda offset: trial(offset).phi, offset)
         direction = tree.negate(_inverse(problem, jacobian, offset)(phi))
-        length, found = _line_search(trial, offset, direction, tree.dot(phi, direction))
+        direction = tree.where(jnp.isfinite(tree.norm(direction)), direction, 0)
+        slope = tree.dot(phi, direction)
+        length = _line_search(
+            lambda t: tree.dot(trial(tree.add_scaled(offset, t, direction)).phi, direction), slope
+        )
         offset = tree.add_scaled(offset, length, direction)
+        found = trial(offset)
 
         # The residuals of the optimality conditions, were the centre to move here.
         moves = tree.subtract((found.u, found.y), (state.u, state.y))
@@ -115,7 +120,7 @@ class Newton(Method[NewtonState]):
         is_solved = inner <= tuning.INNER_SHARE * outer
         # Newton's own estimate of the gain is nothing, yet φ does not fall: rounding is left.
         travelled = tree.weighted_norm(moves, tree.reciprocal((rho0, rho))) ** 2
-        is_spent = -tree.dot(phi, direction) < tuning.SPENT_DECREMENT * travelled
+        is_spent = -slope < tuning.SPENT_DECREMENT * travelled
         is_stuck = is_spent & (age > 2) & (inner > before / 2)
         is_stuck |= (length == 0) | (age >= tuning.MOST_INNER_STEPS)
 
@@ -151,36 +156,31 @@ class _Bracket(NamedTuple):
     length: Scalar
     """The next to try."""
     lower: tuple[Scalar, Scalar]
-    """A length that is too short, and the slope there as a share of the first."""
+    """A length that is too short or just right, and the slope there as a share of the first."""
     upper: tuple[Scalar, Scalar]
-    best: tuple[Scalar, _Trial]
     is_done: Flag
 
 
-def _line_search(
-    trial: Callable[[Vector], _Trial], start: Vector, direction: Vector, slope: Scalar
-) -> tuple[Scalar, _Trial]:
-    """The t ≤ 1 at which ⟨φ, direction⟩ is near 0. It rises with t, as φ is a convex gradient."""
+def _line_search(slope_at: Callable[[Scalar], Scalar], slope: Scalar) -> Scalar:
+    """The t ≤ 1 at which a convex function is nearly flat, from its `slope` at 0."""
     zero, one = jnp.zeros_like(slope), jnp.ones_like(slope)
 
     def narrow(last: _Bracket) -> _Bracket:
         t = last.length
-        found = trial(tree.add_scaled(start, t, direction))
-        share = tree.dot(found.phi, direction) / -slope
-        is_short, is_flat = share <= 0, abs(share) <= tuning.FLAT_SLOPE
+        share = jax.lax.stop_gradient(slope_at(t) / -slope)
+        is_short = share <= tuning.FLAT_SLOPE
         (a, at_a), (b, at_b) = lower, upper = (
             tree.where(is_short, (t, share), last.lower),
             tree.where(is_short, last.upper, (t, share)),
         )
         # A kink can lie anywhere, and very near 0, so secants take turns with geometric means.
         secant = a + (b - a) * at_a / (at_a - at_b)
-        middle = jnp.where(a > 0, jnp.sqrt(a * b), b / 32)
+        middle = jnp.where(a > 0, jnp.sqrt(a * b), b / tuning.BACKTRACK)
         length = jnp.where((last.count % 2 == 0) & (secant > a) & (secant < b), secant, middle)
-        best = tree.where(is_short | is_flat, (t, found), last.best)
-        return _Bracket(last.count + 1, length, lower, upper, best, is_flat | (a == 1))
+        is_done = (abs(share) <= tuning.FLAT_SLOPE) | (a == 1)
+        return _Bracket(last.count + 1, length, lower, upper, is_done)
 
-    best = zero, trial(start)
-    first = _Bracket(jnp.zeros((), jnp.int32), one, (zero, -one), (one, one), best, ~(slope < 0))
+    first = _Bracket(jnp.zeros((), jnp.int32), one, (zero, -one), (one, one), ~(slope < 0))
     return jax.lax.while_loop(
         lambda last: ~last.is_done & (last.count < tuning.MOST_TRIALS), narrow, first
-    ).best
+    ).lower[0]

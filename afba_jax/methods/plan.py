@@ -1,31 +1,20 @@
 """The method that `solve` picks from the structure of a problem."""
 
-import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-
-from afba_jax.base import tree
-from afba_jax.base.closure import is_tied_to_precision
-from afba_jax.base.dense import real_size
-from afba_jax.base.rerun import can_rerun
 from afba_jax.base.spaces import Space
-from afba_jax.base.term import Term
-from afba_jax.functions import Linear, Quadratic, SquaredL2
-from afba_jax.methods import costs, tuning
+from afba_jax.methods import tuning
 from afba_jax.methods.accelerations.backtracking import Backtracking
 from afba_jax.methods.accelerations.halpern import Halpern
 from afba_jax.methods.accelerations.momentum import FISTA, SecantFISTA
 from afba_jax.methods.accelerations.opening import AcceleratedHalpern
-from afba_jax.methods.accelerations.working_set import WorkingSet, set_size
+from afba_jax.methods.accelerations.working_set import WorkingSet
 from afba_jax.methods.base import Method, name_of
 from afba_jax.methods.finish import Finish
 from afba_jax.methods.foreign import Foreign
 from afba_jax.methods.metrics import AdaptiveMetric, DiagonalMetric, FourierMetric, Metric
 from afba_jax.methods.metrics.factorised import BandedMetric, DenseMetric, LowRankMetric
-from afba_jax.methods.metrics.fourier import with_fourier_h
-from afba_jax.methods.metrics.probing import holds_data
 from afba_jax.methods.splittings.afba import AFBA
 from afba_jax.methods.splittings.base import Splitting
 from afba_jax.methods.splittings.general import GeneralAFBA
@@ -33,34 +22,8 @@ from afba_jax.methods.splittings.lifted import GuardedLifted, Lifted
 from afba_jax.methods.splittings.matrix_step import MatrixStep
 from afba_jax.methods.splittings.pd3o import DavisYin
 from afba_jax.methods.splittings.proximal_gradient import ProximalGradient
-from afba_jax.problems import AbstractProblem, Inclusion, Problem, Steps, ThreeOperatorInclusion
-
-
-class Has(enum.Flag):
-    """The structure of a problem, as far as the choice depends on it."""
-
-    INCLUSION = enum.auto()
-    OPERATORS = enum.auto()
-    """It has monotone operators in place of functions."""
-    NO_G = enum.auto()
-    H = enum.auto()
-    L_SMOOTHING = enum.auto()
-    QUADRATIC = enum.auto()
-    """h is quadratic or absent."""
-    KNOWN_SMOOTHNESS = enum.auto()
-    UNKNOWN_SMOOTHNESS = enum.auto()
-    STRONGLY_CONVEX = enum.auto()
-    """f is, and there is no h."""
-    ENTRIES = enum.auto()
-    """Those of L are stored."""
-    FOURIER = enum.auto()
-    """The FFT diagonalises h, and L stores no entries."""
-    WIDE_AND_SPARSE = enum.auto()
-    """f keeps most entries at 0, and h is a loss of a wide matrix."""
-    SMALL = enum.auto()
-    LOW_RANK = enum.auto()
-    BANDED = enum.auto()
-    """These three name the factorisation that suits a quadratic h and its L."""
+from afba_jax.methods.traits import Has, arranged, has_known_smoothness
+from afba_jax.problems import AbstractProblem
 
 
 class Rule(NamedTuple):
@@ -150,119 +113,13 @@ def plan(problem: AbstractProblem, method: object, space: Space | None) -> Plan:
     """What runs for the user's `problem` and `method`, on an x in `space`."""
     reasons, finish = ["It was asked for."], None
     if method is None:
-        is_plain = space is not None and _is_plain(problem, space)
-        factorised = _factorised(problem, space) if is_plain else None
-        problem, traits, moves = factorised or _arranged(problem, space)
-        finish = _finish(problem, space) if is_plain else None
+        (problem, traits, moves), finish = arranged(problem, space)
         rule = next(rule for rule in RULES if rule.needs in traits)
         method, reasons = rule.splitting(rule.metric), [rule.reason, *moves]
         method = method if rule.acceleration is None else rule.acceleration(method)
     if not isinstance(method, Method):
         method = Foreign(method)
-    if method.chooses_steps and not _has_known_smoothness(problem):
+    if method.chooses_steps and not has_known_smoothness(problem):
         method = Backtracking(method)
         reasons.append("The smoothness of h is unknown, so steps backtrack. `lipschitz` gives it.")
     return Plan(problem, method, tuple(reasons), finish)
-
-
-def _arranged(
-    problem: AbstractProblem, space: Space | None
-) -> tuple[AbstractProblem, Has, list[str]]:
-    """`problem` with its terms where they suit the rules; its traits; and what was moved."""
-    if not isinstance(problem, Problem):
-        is_smooth = isinstance(problem, ThreeOperatorInclusion) and problem.F is not None
-        traits = {Has.INCLUSION: isinstance(problem, Inclusion), Has.H: is_smooth}
-        return problem, Has.OPERATORS | _union(traits), []
-    L, moves, fourier = problem.coupling, [], None
-    has_entries = (
-        L is not None and (L if space is None else L.bind(space)).entrywise(abs) is not None
-    )
-    if L is not None and not has_entries and (fourier := with_fourier_h(problem)) is not None:
-        problem = fourier
-    elif L is not None and (folded := _with_h_in_f(problem)) is not None:
-        problem, moves = folded, ["h moves into f, where its prox is exact."]
-    f, h = problem.f, problem.h
-    traits = {
-        Has.NO_G: L is None,
-        Has.WIDE_AND_SPARSE: space is not None
-        and _is_real(space)
-        and set_size(problem) is not None,
-        Has.H: h is not None,
-        Has.L_SMOOTHING: problem.l is not None,
-        Has.ENTRIES: has_entries,
-        Has.FOURIER: fourier is not None,
-        Has.QUADRATIC: problem.has_affine_gradient,
-        Has.KNOWN_SMOOTHNESS: _has_known_smoothness(problem),
-        Has.UNKNOWN_SMOOTHNESS: not _has_known_smoothness(problem),
-        Has.STRONGLY_CONVEX: h is None and f is not None and f.strong_convexity() is not None,
-    }
-    return problem, _union(traits), moves
-
-
-def _factorised(problem: AbstractProblem, space: Space) -> tuple[Problem, Has, list[str]] | None:
-    """As `_arranged`, if a factorised metric suits.
-
-    Without curvature, as in an LP, adaptive diagonal steps do better unless L is wide and dense.
-    """
-    if not isinstance(problem, Problem) or problem.l is not None or not problem.has_affine_gradient:
-        return None
-    moves, f = [], problem.f
-    if problem.h is None and f is not None and f.is_quadratic and f.has_grad:
-        problem, moves = problem.replace(f=None, h=f), ["f moves into h, which is factorised."]
-    h, L, image = problem.h, problem.coupling, jax.eval_shape(lambda x: problem.couple(x), space)
-    is_curved = h is not None and not isinstance(h, Linear)
-    if not _is_real((space, image)) or (L is None and not isinstance(h, Quadratic)):
-        return None
-    n, m = tree.size(space), tree.size(image)
-    is_wide = 2 * m <= n and (h is None or h.is_separable) and holds_data(L)
-    if is_curved and costs.bandwidth(problem, space) is not None:
-        return problem, Has.BANDED, moves
-    if is_curved and holds_data((h, L)) and costs.affords_factor(problem, space, n):
-        return problem, Has.SMALL, moves
-    if is_wide and costs.affords_factor(problem, space, m):
-        return (
-            (problem, Has.LOW_RANK, moves) if is_curved or _finish(problem, space) is None else None
-        )
-    return None
-
-
-def _finish(problem: AbstractProblem, space: Space) -> Finish | None:
-    if (saddle := problem.as_problem()) is None:
-        return None
-    after = costs.handover(saddle, space if saddle is problem else space[0])
-    return None if after is None else Finish(after)
-
-
-def _is_plain(problem: AbstractProblem, space: Space) -> bool:
-    """Whether the user's code in it is sure to allow `vmap`, forward derivatives and float64."""
-
-    def is_foreign(node: Any) -> bool:
-        return isinstance(node, Term) and not type(node).__module__.startswith("afba_jax.")
-
-    if not any(map(is_foreign, jax.tree.leaves(problem, is_leaf=is_foreign))):
-        return not is_tied_to_precision(problem)
-    probe = jax.make_jaxpr(lambda x: problem.probe(*problem.as_point(x, None), Steps(1.0, 1.0)))
-    return can_rerun(probe(space).jaxpr)
-
-
-def _is_real(space: Space) -> bool:
-    return real_size(space) == tree.size(space)
-
-
-def _union(traits: dict[Has, bool]) -> Has:
-    return Has(sum(trait.value for trait, holds in traits.items() if holds))
-
-
-def _has_known_smoothness(problem: AbstractProblem) -> bool:
-    return problem.has_affine_gradient or problem.smoothness() is not None
-
-
-def _with_h_in_f(problem: Problem) -> Problem | None:
-    """For h = ½ Σ weight · (x − center)², if f + h has a prox."""
-    f, h = problem.f, problem.h
-    if not isinstance(h, SquaredL2):
-        return None
-    if f is None:
-        return problem.replace(f=h, h=None)
-    has_prox = f.is_separable or getattr(h.weight, "shape", None) == ()
-    return problem.replace(f=f + h, h=None) if has_prox else None

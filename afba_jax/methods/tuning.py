@@ -122,6 +122,10 @@ FIXED_POWER, FREE_POWER = 0.2, 0.4
 """An equality weighs 1,000 times another row in float64 and a free entry 1e-6, as in OSQP."""
 FLAT_POWER = 0.75
 """A curvature under this share of the diagonal counts as none."""
+NARROWNESS = 0.3, 2
+"""The limits of the factor for an interval's width. It is only a guess at which rows bind."""
+MOST_LEVERAGE = 1e3
+"""Over the plain weight. A row that the equalities already fix would get any."""
 FACTOR_ROUNDING = 16
 """The rounding units by which an eigenvalue may be off."""
 SETTLED_STEPS, EARLY_SLACK = 128, 30
@@ -137,8 +141,8 @@ INNER_SHARE = 3
 """A subproblem is solved once φ is within this factor of the residual of the next centre."""
 SPENT_DECREMENT, MOST_INNER_STEPS = 1e-8, 40
 """Or it is given up, and σ lowered: at this share of the squared move, or after so many."""
-FLAT_SLOPE, MOST_TRIALS = 1e-2, 40
-"""A line search ends at this share of its first slope. Trials are cheap beside a factor."""
+FLAT_SLOPE, MOST_TRIALS, BACKTRACK = 1e-2, 40, 32
+"""A line search ends at this share of its first slope, and seeks a bracket by this factor."""
 
 # The Newton finish.
 
@@ -148,8 +152,9 @@ EXACT_ROUNDING, CLOSE_ROUNDING, CLOSE_PATIENCE = 64, 1e7, 3
 """It ends at a residual of so many rounding units, or at so many after fewer idle subproblems."""
 FINISH_GAIN = 100
 """The fall of the residual that is worth a restart, at which a method forgets what it learned."""
-EXACT_REPEAT, NEAR_REPEAT = 2, 0.4
-"""A column nearly repeats others if its own part is between these units and this power of eps."""
+EXACT_REPEAT, NEAR_REPEAT = 8, {32: 5e-4, 64: 5e-6}
+"""A column nearly repeats others if its own part is over these rounding units and under this share,
+which is five default tolerances."""
 
 # Working sets.
 

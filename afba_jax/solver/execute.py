@@ -75,7 +75,7 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
     entries = sum(getattr(leaf, "size", 0) for leaf in leaves)
     stride = _ENTRIES_BEFORE_FIRST_PAUSE // (entries + 2**12)
     stride *= method.longest_run == Method.longest_run  # other steps are far dearer
-    solution, tries = task.resume, finishing.UNTRIED
+    solution, tries, passed = task.resume, finishing.UNTRIED, clock - 1
     finish = (
         jax.device_get(finish) if finish and jax.device_get(task.limits.tolerance).is_set else None
     )
@@ -85,18 +85,17 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
             plain = clock < plain_until
             pause = np.int32(min(clock + 1 + stride, plain_until if plain else _NO_PAUSE))
             if finish is not None:  # called from here, it is compiled only if it is needed
-                pause = np.int32(min(pause, finish.next_after(max(clock - 1, int(tries.clock)))))
+                pause = np.int32(min(pause, finish.next_after(passed)))
             limits = task.limits._replace(pause=pause)
             solution = compiled(_advance, plain)(problem, method, run, limits, None, **options)
             run, previous = solution.state, clock
             status, clock, steps = map(int, jax.device_get((run.status, run.clock, solution.steps)))
-            allowed = task.limits.max_steps - (steps - clock)
+            allowed, passed = task.limits.max_steps - (steps - clock), clock
             if finish and finishing.is_due(finish, status, np.int32(clock), allowed, tries):
                 run, tries = compiled(finishing.finished, plain_until > 0)(
                     problem, method, run, tries, np.True_
                 )
                 status, tries = jax.device_get((run.status, tries))
-                stride = -1  # a test, with no step before it
                 if status == Status.max_steps.code:
                     continue
             if status != Status.max_steps.code or steps >= task.limits.max_steps:

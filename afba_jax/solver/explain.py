@@ -13,7 +13,7 @@ from afba_jax.solver.solve import check_method
 
 @scoped
 def explain(problem: AbstractProblem, method: object = None) -> Plan:
-    """Print the acceleration, splitting and metric that `solve(problem, method)` uses, and why.
+    """Print the acceleration, splitting, metric and finish that `solve(problem, method)` uses.
 
     It takes no step. The result holds that `.method` and its `.reasons`, and prints the same.
 
@@ -21,6 +21,7 @@ def explain(problem: AbstractProblem, method: object = None) -> Plan:
         >>> _ = afba.explain(afba.Problem(f=fn.L1(), g=fn.Point([2.0]), L=[[1.0, 2.0]]))
         Method   Halpern(Lifted), adaptive diagonal metric
         Because  h is at most quadratic, and the entries of L show each variable's scale.
+        Finish   Newton steps after 1,024 others, which cost about as much, or at a stall.
     """
     check_method(method)
     x = None

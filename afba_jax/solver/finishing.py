@@ -39,8 +39,9 @@ def finished(
     """`run`, restarted where Newton steps land if that is better. It then needs a test."""
     geometry = run.state.geometry
     found = polished(problem, (run.x, run.y), geometry, is_due)
+    x, y = found.z
     restarted = run._replace(
-        state=method.start(problem, *found.z, geometry),
+        state=method.start(problem, x, y, geometry),
         status=jnp.full_like(run.status, Status.max_steps.code),
         record=jnp.zeros_like(run.record),
         confirmed=found.confirmed,

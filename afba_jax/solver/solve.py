@@ -54,7 +54,8 @@ def solve(
             The default method drops a start that is far worse than zero.
         rtol: 1e-6 in float64 and 1e-4 in float32 by default.
         atol: 0 by default, so that the test does not depend on the problem's units.
-        max_steps: The most iterations to take, those of a resumed solve included.
+        max_steps: The most iterations to take, those of a resumed solve included. The Newton
+            steps of a finish do not count.
         adjoint: How to differentiate: `ImplicitAdjoint()` or `UnrolledAdjoint()`.
         throw: Whether a failure raises. If not, read `Solution.status`.
         progress: Show a progress bar.

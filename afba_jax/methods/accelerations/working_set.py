@@ -74,7 +74,7 @@ class WorkingSet(Acceleration[State[Slopes]]):
 
     def _round(self, problem: Problem, state: State[Slopes], repeat: Repeat) -> State[Slopes]:
         (loss, A), memory, geometry = _fit(problem), state.memory, state.geometry
-        indices, is_member = _chosen(problem, tree.stop_gradient(state), set_size(problem))
+        indices, is_member = _chosen(problem, tree.stop_gradient(state))
         columns, x = A.matrix[:, indices] * is_member, state.x[indices] * is_member
         h = SmoothComposition(loss.shift(columns @ x - memory.image), Matrix(columns))
         small = problem.replace(f=problem.f.restricted(indices), h=h)  # pyright: ignore
@@ -121,9 +121,11 @@ def _at(problem: Problem, x: Array, u: Array, geometry: Geometry, rounds: Count)
 
 
 def _chosen(
-    problem: Problem, state: State[Slopes], size: int
+    problem: Problem, state: State[Slopes]
 ) -> tuple[Int[Array, " size"], Bool[Array, " size"]]:
     """The entries of highest rank, and which of them come with their whole group."""
+    size = set_size(problem)
+    assert size is not None
     root, memory = jnp.sqrt(state.steps.primal), state.memory
     move, slope = abs(memory.move) / root, abs(memory.gradient) * root
     move, slope = (tree.safe_divide(part, jnp.max(part)) for part in (move, slope))

@@ -21,7 +21,7 @@ from afba_jax.methods.metrics.balance import distance_moved, rebalance
 from afba_jax.methods.metrics.base import Leg, Scaling
 from afba_jax.methods.metrics.geometry import Geometry
 from afba_jax.methods.metrics.matrix import Basis, MatrixMetric
-from afba_jax.methods.metrics.weights import Weights, by_leverage, equilibrated, firmness
+from afba_jax.methods.metrics.weights import Holds, Weights, by_leverage, equilibrated, holds
 from afba_jax.problems import AbstractProblem, Problem, Steps
 
 
@@ -35,15 +35,15 @@ class FactorisedMetric(MatrixMetric):
     def prepared_for(self, problem: Problem, x: Vector, y: Vector) -> Self:
         x, y = tree.zeros_like((x, y))  # so that a batch of starts shares the result
         diagonals = super().scaling(problem, x, y)
-        weights = equilibrated(problem, x, y, diagonals), firmness(problem, x, y)
+        weights = equilibrated(problem, x, y, diagonals), holds(problem, x, y)
         return type(self)(diagonals, *self.factorised(problem, *weights))
 
     def scaling(self, problem: AbstractProblem, x: Vector, y: Vector) -> Scaling:
         return self.diagonals or super().scaling(problem, x, y)
 
     @abc.abstractmethod
-    def factorised(self, problem: Problem, plain: Weights, firm: Weights) -> tuple[Weights, Any]:
-        """The weights and the factor, from `equilibrated` weights and their `firmness`."""
+    def factorised(self, problem: Problem, plain: Weights, held: Holds) -> tuple[Weights, Any]:
+        """The weights and the factor, from `equilibrated` weights."""
 
     @abc.abstractmethod
     def inverse(self, problem: Problem, x: Vector, rho: Scalar) -> LinearMap:
@@ -99,7 +99,8 @@ class _Residual(NamedTuple):
     def coordinates(self, x: Vector) -> Vector:
         return x
 
-    point = coordinates
+    def point(self, coordinates: Vector) -> Vector:
+        return coordinates
 
     def move(self, at: Vector, force: Vector, geometry: Geometry) -> Vector:
         return tree.negate(self.inverse(tree.add(self.problem.forward(at), force)))
@@ -110,9 +111,9 @@ class DenseMetric(FactorisedMetric):
 
     name: ClassVar[str] = "factorised"
 
-    def factorised(self, problem: Problem, plain: Weights, firm: Weights) -> tuple[Weights, Any]:
+    def factorised(self, problem: Problem, plain: Weights, held: Holds) -> tuple[Weights, Any]:
         H, adjoint = _matrices(problem, plain[0])
-        weights = by_leverage(problem, H, adjoint, plain, firm)
+        weights = by_leverage(problem, H, adjoint, plain, held)
         M = jnp.diag(dense.packed(weights[0])) + adjoint * dense.packed(weights[1]) @ adjoint.T
         root = dense.forward_substituted(dense.cholesky(H + M), jnp.eye(len(H), dtype=H.dtype))
         shares, vectors = jnp.linalg.eigh(root @ M @ root.T)
@@ -130,9 +131,9 @@ class LowRankMetric(FactorisedMetric):
 
     name: ClassVar[str] = "low-rank factorised"
 
-    def factorised(self, problem: Problem, plain: Weights, firm: Weights) -> tuple[Weights, Any]:
-        columns, rows = plain[0], tree.multiply(firm[1], plain[1])
-        share = jnp.minimum(tree.largest(firm[0]), 1)
+    def factorised(self, problem: Problem, plain: Weights, held: Holds) -> tuple[Weights, Any]:
+        columns, rows = plain[0], tree.multiply(held.firmness[1], plain[1])
+        share = jnp.minimum(tree.largest(held.firmness[0]), 1)
         unit, heights = jax.lax.rsqrt(dense.packed(columns)), jnp.sqrt(dense.packed(rows))
         L = heights[:, None] * dense.transpose_of(problem.couple_adjoint, rows) * unit
         _, values, vectors = jnp.linalg.svd(L, full_matrices=False)
@@ -154,8 +155,8 @@ class BandedMetric(FactorisedMetric):
 
     name: ClassVar[str] = "banded"
 
-    def factorised(self, problem: Problem, plain: Weights, firm: Weights) -> tuple[Weights, Any]:
-        return tree.multiply(firm, plain), None
+    def factorised(self, problem: Problem, plain: Weights, held: Holds) -> tuple[Weights, Any]:
+        return tree.multiply(held.firmness, plain), None
 
     def inverse(self, problem: Problem, x: Array, rho: Scalar) -> LinearMap:
         rho0, rhos = tree.multiply(rho, self.weights)

@@ -1,13 +1,13 @@
 """The weight of each entry of x and of Lx in a factorised metric."""
 
-from typing import Any, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import dense, tree
-from afba_jax.base.batching import in_every_member
+from afba_jax.base.batching import largest_in_batch
 from afba_jax.base.tree import Vector
 from afba_jax.functions import Function
 from afba_jax.methods import tuning
@@ -38,39 +38,45 @@ def equilibrated(problem: Problem, x: Vector, y: Vector, diagonals: Scaling) -> 
     return _pooled(problem, (columns, rows))
 
 
-def firmness(problem: Problem, x: Vector, y: Vector) -> Weights:
-    """A factor: large where f or g fixes an entry, small where it leaves it free, and else 1."""
+class Holds(NamedTuple):
+    """How f and g hold each entry."""
+
+    firmness: Weights
+    """A factor: large where it is fixed, small where it is free, and else 1."""
+    widths: Weights
+    """How far its prox can vary."""
+
+
+def holds(problem: Problem, x: Vector, y: Vector) -> Holds:
+    """From proxes near and far. A batch takes the loosest of its members, to share one factor."""
     eps = float(jnp.finfo(tree.real_dtype(x)).eps)
     free, fixed = eps**tuning.FREE_POWER, eps**-tuning.FIXED_POWER
 
-    def factors(function: Function | None, like: Vector) -> Vector:
+    def spans(function: Function | None, like: Vector) -> tuple[Vector, Vector]:
         if function is None:
-            return tree.add(tree.zeros_like(like), free)
+            return tree.add(like, _FAR), like
         signs = jax.tree.map(jnp.sign, tree.noise_like(like))
 
-        def proxes(reach: Array) -> Any:
+        def proxes(reach: Array) -> tuple[Vector, Vector]:
             point = tree.multiply(reach, signs)
             return function.prox(point, 1.0), function.conjugate_prox(point, 1.0)
 
-        def is_constant(outputs: Vector) -> Vector:
-            varies = jax.tree.map(lambda a: jnp.any(a != a[0], 0).astype(a.dtype), outputs)
-            pooled = tree.broadcast_to(function.pool(varies), like)
-            return in_every_member(jax.tree.map(lambda flag: flag == 0, pooled))
+        found = jax.lax.map(proxes, jnp.array([1, -1, _FAR, -_FAR], tree.real_dtype(like)))
+        return largest_in_batch(jax.tree.map(lambda outputs: jnp.ptp(outputs, axis=0), found))
 
-        reaches = jnp.array([1, -1, _FAR, -_FAR], tree.real_dtype(like))
-        is_fixed, is_free = map(is_constant, jax.lax.map(proxes, reaches))
-        return tree.apply(
-            lambda like, a, b: jnp.where(a, fixed, jnp.where(b, free, 1)).astype(like.dtype),
-            like,
-            is_fixed,
-            is_free,
-        )
+    widths, forces = (
+        _pooled(problem, pair)
+        for pair in zip(spans(problem.f, x), spans(problem.total_g, y), strict=True)
+    )
 
-    return factors(problem.f, x), factors(problem.total_g, y)
+    def factor(width: Array, force: Array) -> Array:
+        return jnp.where(width == 0, fixed, jnp.where(force == 0, free, jnp.ones_like(width)))
+
+    return Holds(jax.tree.map(factor, widths, forces), widths)
 
 
 def by_leverage(
-    problem: Problem, H: dense.Matrix, adjoint: dense.Matrix, plain: Weights, firm: Weights
+    problem: Problem, H: dense.Matrix, adjoint: dense.Matrix, plain: Weights, held: Holds
 ) -> Weights:
     """1/(kᵀH⁻¹k) for each row k of (I, L), with H⁻¹ taken within the equalities.
 
@@ -78,15 +84,21 @@ def by_leverage(
     makes ρ = 1 nearly best. Where h and the equalities leave a direction flat, `plain` stays.
     """
     rows = jnp.concatenate([jnp.eye(len(H), dtype=H.dtype), adjoint], axis=1)
-    weights, factors = dense.packed(plain), dense.packed(firm)
-    floor = float(jnp.finfo(H.dtype).eps) ** tuning.FLAT_POWER
-    support = weights * jnp.where(factors > 1, factors, floor)
+    weights, firmness, widths = map(dense.packed, (plain, *held))
+    is_fixed, floor = widths == 0, float(jnp.finfo(H.dtype).eps) ** tuning.FLAT_POWER
+    support = weights * jnp.where(is_fixed, firmness, floor)
     factor = dense.cholesky(H + rows * support @ rows.T)
     leverages = jnp.sum(dense.forward_substituted(factor, rows) ** 2, axis=0)
-    flat_directions = jnp.sum(jnp.where(factors > 1, 0, support * leverages))
-    is_used = (flat_directions < 0.5) & (factors <= 1) & (leverages > 0)
-    better = jnp.minimum(1 / leverages, weights * jnp.max(factors, initial=1 / floor))
-    return _pooled(problem, dense.unpacked(factors * jnp.where(is_used, better, weights), plain))
+    flat_directions = jnp.sum(jnp.where(is_fixed, 0, support * leverages))
+    is_used = (flat_directions < 0.5) & ~is_fixed & (leverages > 0)
+
+    # A narrow interval is the likelier to bind, and a row that binds wants more weight.
+    is_interval = is_used & (widths < _FAR / 2)
+    logs = jnp.log(jnp.where(is_interval, jnp.sqrt(leverages) / widths, 1))
+    narrowness = jnp.exp(logs - is_interval * jnp.sum(logs) / jnp.maximum(jnp.sum(is_interval), 1))
+    better = jnp.clip(narrowness, *tuning.NARROWNESS) / leverages
+    weights = jnp.where(is_used, jnp.minimum(better, weights * tuning.MOST_LEVERAGE), weights)
+    return _pooled(problem, dense.unpacked(firmness * weights, plain))
 
 
 def _pooled(problem: Problem, weights: Weights) -> Weights:

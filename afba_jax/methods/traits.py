@@ -1,0 +1,151 @@
+"""The structure of a problem, as far as the choice of a method depends on it."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+
+from afba_jax.base import tree
+from afba_jax.base.closure import is_tied_to_precision
+from afba_jax.base.dense import real_size
+from afba_jax.base.rerun import can_rerun
+from afba_jax.base.spaces import Space
+from afba_jax.base.term import Term
+from afba_jax.functions import Linear, Quadratic, SquaredL2
+from afba_jax.methods import costs
+from afba_jax.methods.accelerations.working_set import set_size
+from afba_jax.methods.finish import Finish
+from afba_jax.methods.metrics.fourier import with_fourier_h
+from afba_jax.methods.metrics.probing import holds_data
+from afba_jax.problems import AbstractProblem, Inclusion, Problem, Steps, ThreeOperatorInclusion
+
+
+class Has(enum.Flag):
+    """What a rule may ask of a problem."""
+
+    INCLUSION = enum.auto()
+    OPERATORS = enum.auto()
+    """It has monotone operators in place of functions."""
+    NO_G = enum.auto()
+    H = enum.auto()
+    L_SMOOTHING = enum.auto()
+    QUADRATIC = enum.auto()
+    """h is quadratic or absent."""
+    KNOWN_SMOOTHNESS = enum.auto()
+    UNKNOWN_SMOOTHNESS = enum.auto()
+    STRONGLY_CONVEX = enum.auto()
+    """f is, and there is no h."""
+    ENTRIES = enum.auto()
+    """Those of L are stored."""
+    FOURIER = enum.auto()
+    """The FFT diagonalises h, and L stores no entries."""
+    WIDE_AND_SPARSE = enum.auto()
+    """f keeps most entries at 0, and h is a loss of a wide matrix."""
+    SMALL = enum.auto()
+    LOW_RANK = enum.auto()
+    BANDED = enum.auto()
+    """These three name the factorisation that suits a quadratic h and its L."""
+
+
+class Arranged(NamedTuple):
+    problem: AbstractProblem
+    """With its terms where they suit the rules."""
+    traits: Has
+    moves: list[str]
+    """What was moved."""
+
+
+def arranged(problem: AbstractProblem, space: Space | None) -> tuple[Arranged, Finish | None]:
+    """`problem` for the default method, and its finish. Without a `space`, sizes play no part."""
+    if space is None or not _is_plain(problem, space):
+        return _matrix_free(problem, space), None
+    saddle = problem.as_problem()
+    after = saddle and costs.handover(saddle, space if saddle is problem else space[0])
+    finish = Finish(after) if after else None
+    return _factorised(problem, space, finish) or _matrix_free(problem, space), finish
+
+
+def _matrix_free(problem: AbstractProblem, space: Space | None) -> Arranged:
+    if not isinstance(problem, Problem):
+        is_smooth = isinstance(problem, ThreeOperatorInclusion) and problem.F is not None
+        traits = {Has.INCLUSION: isinstance(problem, Inclusion), Has.H: is_smooth}
+        return Arranged(problem, Has.OPERATORS | _union(traits), [])
+    L, moves, fourier = problem.coupling, [], None
+    has_entries = (
+        L is not None and (L if space is None else L.bind(space)).entrywise(abs) is not None
+    )
+    if L is not None and not has_entries and (fourier := with_fourier_h(problem)) is not None:
+        problem = fourier
+    elif L is not None and (folded := _with_h_in_f(problem)) is not None:
+        problem, moves = folded, ["h moves into f, where its prox is exact."]
+    f, h = problem.f, problem.h
+    traits = {
+        Has.NO_G: L is None,
+        Has.WIDE_AND_SPARSE: _is_real(space) and set_size(problem) is not None,
+        Has.H: h is not None,
+        Has.L_SMOOTHING: problem.l is not None,
+        Has.ENTRIES: has_entries,
+        Has.FOURIER: fourier is not None,
+        Has.QUADRATIC: problem.has_affine_gradient,
+        Has.KNOWN_SMOOTHNESS: has_known_smoothness(problem),
+        Has.UNKNOWN_SMOOTHNESS: not has_known_smoothness(problem),
+        Has.STRONGLY_CONVEX: h is None and f is not None and f.strong_convexity() is not None,
+    }
+    return Arranged(problem, _union(traits), moves)
+
+
+def _factorised(problem: AbstractProblem, space: Space, finish: Finish | None) -> Arranged | None:
+    if not isinstance(problem, Problem) or problem.l is not None or not problem.has_affine_gradient:
+        return None
+    moves, f = [], problem.f
+    if problem.h is None and f is not None and f.is_quadratic and f.has_grad:
+        problem, moves = problem.replace(f=None, h=f), ["f moves into h, which is factorised."]
+    h, L, image = problem.h, problem.coupling, jax.eval_shape(lambda x: problem.couple(x), space)
+    is_curved = h is not None and not isinstance(h, Linear)
+    if not _is_real((space, image)) or (L is None and not isinstance(h, Quadratic)):
+        return None
+    n, m = tree.size(space), tree.size(image)
+    if is_curved and costs.bandwidth(problem, space) is not None:
+        return Arranged(problem, Has.BANDED, moves)
+    if is_curved and holds_data((h, L)) and costs.affords_factor(problem, space, n):
+        return Arranged(problem, Has.SMALL, moves)
+    # Without curvature, as in an LP, adaptive diagonal steps and a finish do better.
+    is_wide = 2 * m <= n and (h is None or h.is_separable) and (is_curved or finish is None)
+    if is_wide and holds_data(L) and costs.affords_factor(problem, space, m):
+        return Arranged(problem, Has.LOW_RANK, moves)
+    return None
+
+
+def _is_plain(problem: AbstractProblem, space: Space) -> bool:
+    """Whether the user's code in it is sure to allow `vmap`, forward derivatives and float64."""
+
+    def is_foreign(node: Any) -> bool:
+        return isinstance(node, Term) and not type(node).__module__.startswith("afba_jax.")
+
+    if not any(map(is_foreign, jax.tree.leaves(problem, is_leaf=is_foreign))):
+        return not is_tied_to_precision(problem)
+    probe = jax.make_jaxpr(lambda x: problem.probe(*problem.as_point(x, None), Steps(1.0, 1.0)))
+    return can_rerun(probe(space).jaxpr)
+
+
+def _is_real(space: Space) -> bool:
+    return real_size(space) == tree.size(space)
+
+
+def _union(traits: dict[Has, bool]) -> Has:
+    return Has(sum(trait.value for trait, holds in traits.items() if holds))
+
+
+def has_known_smoothness(problem: AbstractProblem) -> bool:
+    return problem.has_affine_gradient or problem.smoothness() is not None
+
+
+def _with_h_in_f(problem: Problem) -> Problem | None:
+    """For h = ½ Σ weight · (x − center)², if f + h has a prox."""
+    f, h = problem.f, problem.h
+    if not isinstance(h, SquaredL2):
+        return None
+    if f is None:
+        return problem.replace(f=h, h=None)
+    has_prox = f.is_separable or getattr(h.weight, "shape", None) == ()
+    return problem.replace(f=f + h, h=None) if has_prox else None
