@@ -42,15 +42,20 @@ def _run(*arrays: Any, program: core.ClosedJaxpr) -> Any:
 
 
 def _looped(_: Any, arrays: Any, axes: Any, *, program: core.ClosedJaxpr) -> Any:
-    batched = {
-        i: jnp.moveaxis(arrays[i], axis, 0) for i, axis in enumerate(axes) if axis is not None
-    }
+    sizes = [
+        array.shape[axis] for array, axis in zip(arrays, axes, strict=True) if axis is not None
+    ]
 
-    def member(own: dict[int, Any]) -> Any:
-        return _in_turn.bind(*(own.get(i, a) for i, a in enumerate(arrays)), program=program)
+    def member(index: Any) -> Any:
+        # From a sharded batch a gather fetches one member, where a slice would fetch them all.
+        own = (
+            a if axis is None else jnp.take(a, index[None], axis, mode="clip").squeeze(axis)
+            for a, axis in zip(arrays, axes, strict=True)
+        )
+        return _in_turn.bind(*own, program=program)
 
-    results = jax.lax.map(member, batched) if batched else member({})
-    return results, [0 if batched else None] * len(results)
+    results = jax.lax.map(member, jnp.arange(sizes[0])) if sizes else member(None)
+    return results, [0 if sizes else None] * len(results)
 
 
 def _across(_: Any, arrays: Any, axes: Any) -> Any:

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from afba_jax.base import dense, tree
 from afba_jax.base.arrays import precision_of, with_precision
@@ -149,9 +150,14 @@ def _hides_a_slope(problem: AbstractProblem, x: Vector) -> Flag | None:
     image, size = tree.zeros_like(jax.eval_shape(A.__call__, origin)), dense.real_size(x)
     if size > _LARGEST_SCREENED or dense.real_size(image) <= size:
         return None
-    stride = max(dense.real_size(image) // (4 * size + 32), 1)  # a sample of the rows shows it
-    columns = dense.transpose_of(lambda v: dense.packed(A(v))[::stride], origin).T
-    target = dense.packed(loss.grad(image))[::stride]
+    slope = loss.grad(image)
+
+    def sketch(draw: Count) -> tuple[Array, Scalar]:
+        """A random mix of the rows. A few of them keep the angles between the columns."""
+        mix = tree.noise_like(image, draw)
+        return dense.packed(A.adjoint(mix)), tree.dot(mix, slope)
+
+    columns, target = jax.lax.map(sketch, jnp.arange(32 * (size // 16 + 1)), batch_size=32)
     Q, R = jnp.linalg.qr(columns)
     new = jnp.append(abs(jnp.diagonal(R)), tree.norm(target - Q @ (target @ Q)))
     whole = jnp.append(jnp.linalg.norm(columns, axis=0), tree.norm(target))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 
 from afba_jax.base import tree
+from afba_jax.base.arrays import is_inexact
 from afba_jax.base.closure import is_tied_to_precision
 from afba_jax.base.dense import real_size
 from afba_jax.base.rerun import can_rerun
@@ -61,7 +62,8 @@ def arranged(problem: AbstractProblem, space: Space | None) -> tuple[Arranged, F
         return _matrix_free(problem, space), None
     saddle = problem.as_problem()
     after = saddle and costs.handover(saddle, space if saddle is problem else space[0])
-    finish = Finish(after) if after else None
+    # An image that is spread over devices would have to be gathered, and is evenly scaled anyway.
+    finish = Finish(after) if after and (holds_data(problem) or not _is_spread(problem)) else None
     return _factorised(problem, space, finish) or _matrix_free(problem, space), finish
 
 
@@ -126,6 +128,11 @@ def _is_plain(problem: AbstractProblem, space: Space) -> bool:
         return not is_tied_to_precision(problem)
     probe = jax.make_jaxpr(lambda x: problem.probe(*problem.as_point(x, None), Steps(1.0, 1.0)))
     return can_rerun(probe(space).jaxpr)
+
+
+def _is_spread(problem: AbstractProblem) -> bool:
+    arrays = filter(is_inexact, jax.tree.leaves(problem))
+    return any(jax.typeof(array).sharding.mesh.size > 1 for array in arrays)
 
 
 def _is_real(space: Space) -> bool:

@@ -20,7 +20,7 @@ from afba_jax.methods.warm_start import better_start
 from afba_jax.problems import AbstractProblem
 from afba_jax.solver import finishing, infeasibility, stopping
 from afba_jax.solver import history as histories
-from afba_jax.solver.run import Limits, Run
+from afba_jax.solver.run import Limits, Run, Tries
 from afba_jax.solver.status import Status
 
 Loop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
@@ -59,7 +59,7 @@ def begin(
         y0,
         unknown,
         unknown,
-        jnp.asarray(jnp.inf, dtype),
+        Tries.none(unknown[0]),
         histories.empty(dtype) if history else None,
         infeasibility.blank(problem, x0, y0),
     )
@@ -108,7 +108,6 @@ def advance(
         seen = tree.stop_gradient(probe)
         residuals = stopping.residuals(seen).astype(run.residuals.dtype)
         steps = tree.stop_gradient(method.steps_of(state))
-        confirmed = jnp.where(count > 0, jnp.inf, run.confirmed)
         verdict = stopping.judge(
             *tree.stop_gradient((problem, method, state, seen, limits.tolerance)),
             best=stopping.Record.unpacked(run.record),
@@ -116,7 +115,7 @@ def advance(
             clock=run.clock + count,
             is_last=run.clock + count >= max_steps,
             is_live=active,
-            confirmed=confirmed,
+            confirmed=jnp.where(run.clock + count == run.tries.clock, run.tries.confirmed, jnp.inf),
         )
         finite = jnp.isfinite(jnp.sum(residuals) + tree.norm(seen.x) + tree.norm(seen.y))
         status = jnp.where(finite, verdict.status, Status.nonfinite.code)
@@ -125,7 +124,10 @@ def advance(
 
         certificate = run.certificate
         if certificate is not None:
-            moved = tree.stop_gradient((problem, (seen.x, seen.y), (run.x, run.y), state.geometry))
+            # Rounding grows with the iterate and drowns one leg's move, so some tries take it all.
+            is_whole = (clock + count) % (8 * method.longest_run) == 6 * method.longest_run
+            since = tree.where(~is_whole, (run.x, run.y), 0)
+            moved = tree.stop_gradient((problem, (seen.x, seen.y), since, state.geometry))
             unproved = Status.max_steps.code, tree.zeros_like(certificate)
             # A proof costs two more products, so it is tried only now and then.
             due = (count > 0) & ((clock + count) % (2 * method.longest_run) == 0)
@@ -154,7 +156,7 @@ def advance(
             y,
             kept_residuals,
             record,
-            confirmed,
+            run.tries,
             run.history,
             certificate,
         )
@@ -166,23 +168,18 @@ def advance(
             run = run._replace(history=history)
         if report is not None:
             report(run)
-        return jnp.ones_like(tested), run
-
-    def iterate_or_finish(carry: Any) -> Any:
-        (tested, run), tries = iterate(carry[0]), carry[1]
         if finish is None:
-            return (tested, run), tries
-        is_due = finishing.is_due(finish, run.status, run.clock, max_steps, tries)
-        is_due &= unfinished(carry[0]) & limits.tolerance.is_set
-        run, tries = jax.lax.cond(
+            return jnp.ones_like(tested), run
+        is_due = finishing.is_due(finish, run.status, run.clock, max_steps, run.tries)
+        is_due &= active & limits.tolerance.is_set
+        run = jax.lax.cond(
             eqxi.unvmap_any(is_due),
-            lambda: finishing.finished(problem, method, run, tries, is_due),
-            lambda: (run, tries),
+            lambda: finishing.finished(problem, method, run, is_due),
+            lambda: run,
         )
-        return (~is_due | (run.status != Status.max_steps.code), run), tries
+        return ~is_due | (run.status != Status.max_steps.code), run
 
-    start = _batched_with(run.status, ((jnp.asarray(False), run), finishing.UNTRIED))
-    return outer_loop(lambda carry: unfinished(carry[0]), iterate_or_finish, start)[0][1]
+    return outer_loop(unfinished, iterate, _batched_with(run.status, (jnp.asarray(False), run)))[1]
 
 
 def _batched_with(status: Count, carry: Any) -> Any:

@@ -75,7 +75,7 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
     entries = sum(getattr(leaf, "size", 0) for leaf in leaves)
     stride = _ENTRIES_BEFORE_FIRST_PAUSE // (entries + 2**12)
     stride *= method.longest_run == Method.longest_run  # other steps are far dearer
-    solution, tries, passed = task.resume, finishing.UNTRIED, clock - 1
+    solution, passed = task.resume, clock - 1
     finish = (
         jax.device_get(finish) if finish and jax.device_get(task.limits.tolerance).is_set else None
     )
@@ -89,14 +89,12 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
             limits = task.limits._replace(pause=pause)
             solution = compiled(_advance, plain)(problem, method, run, limits, None, **options)
             run, previous = solution.state, clock
-            status, clock, steps = map(int, jax.device_get((run.status, run.clock, solution.steps)))
+            *counts, tries = jax.device_get((run.status, run.clock, solution.steps, run.tries))
+            status, clock, steps = map(int, counts)
             allowed, passed = task.limits.max_steps - (steps - clock), clock
             if finish and finishing.is_due(finish, status, np.int32(clock), allowed, tries):
-                run, tries = compiled(finishing.finished, plain_until > 0)(
-                    problem, method, run, tries, np.True_
-                )
-                status, tries = jax.device_get((run.status, tries))
-                if status == Status.max_steps.code:
+                run = compiled(finishing.finished, plain_until > 0)(problem, method, run, np.True_)
+                if jax.device_get(run.status) == Status.max_steps.code:
                     continue
             if status != Status.max_steps.code or steps >= task.limits.max_steps:
                 return solution

@@ -1,27 +1,16 @@
 """When a run takes the Newton steps of its `Finish`, and what becomes of it."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 from afba_jax.base import tree
-from afba_jax.base.tree import Count, Flag
+from afba_jax.base.tree import Flag
 from afba_jax.methods import Method
 from afba_jax.methods.finish import Finish, polished
 from afba_jax.problems import AbstractProblem
-from afba_jax.solver.run import Run
+from afba_jax.solver.run import Run, Tries
 from afba_jax.solver.status import Status
-
-
-class Tries(NamedTuple):
-    clock: Count
-    """That of the last one."""
-    is_final: Flag
-    """Whether another could add nothing."""
-
-
-UNTRIED: Any = Tries(np.int32(-1), np.False_)  # pyright: ignore
 
 
 def is_due(finish: Finish, status: Any, clock: Any, max_steps: Any, tries: Tries) -> Any:
@@ -33,9 +22,7 @@ def is_due(finish: Finish, status: Any, clock: Any, max_steps: Any, tries: Tries
     return (is_slow | is_unsure) & ~tries.is_final & (clock != tries.clock) & (clock < max_steps)
 
 
-def finished(
-    problem: AbstractProblem, method: Method, run: Run, tries: Tries, is_due: Flag
-) -> tuple[Run, Tries]:
+def finished(problem: AbstractProblem, method: Method, run: Run, is_due: Flag) -> Run:
     """`run`, restarted where Newton steps land if that is better. It then needs a test."""
     geometry = run.state.geometry
     found = polished(problem, (run.x, run.y), geometry, is_due)
@@ -44,7 +31,9 @@ def finished(
         state=method.start(problem, x, y, geometry),
         status=jnp.full_like(run.status, Status.max_steps.code),
         record=jnp.zeros_like(run.record),
-        confirmed=found.confirmed,
     )
-    tried = Tries(run.clock, found.is_exact | (run.status != Status.max_steps.code))
-    return tree.where(found.is_better, restarted, run), tree.where(is_due, tried, tries)
+    tried = Tries(
+        run.clock, found.is_exact | (run.status != Status.max_steps.code), found.confirmed
+    )
+    tries = tree.where(is_due, tried, run.tries)
+    return tree.where(found.is_better, restarted, run)._replace(tries=tries)

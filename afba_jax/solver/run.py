@@ -2,10 +2,32 @@
 
 from typing import Any, NamedTuple
 
-from afba_jax.base.tree import Count, Scalar, Vector
+import jax.numpy as jnp
+
+from afba_jax.base.tree import Count, Flag, Scalar, Vector
 from afba_jax.methods.base import Iterate
 from afba_jax.solver import history as histories
 from afba_jax.solver import infeasibility, stopping
+
+
+class Tries(NamedTuple):
+    """What has come of a finish so far."""
+
+    clock: Count
+    """That of the last try."""
+    is_final: Flag
+    """Whether another could add nothing."""
+    confirmed: Scalar
+    """The error at that clock, if it was found in float64; else ∞."""
+
+    @staticmethod
+    def none(like: Scalar) -> "Tries":
+        return Tries(
+            *(
+                jnp.full(like.shape, *how)
+                for how in [(-1, jnp.int32), (0, bool), (jnp.inf, like.dtype)]
+            )
+        )
 
 
 class Run(NamedTuple):
@@ -25,8 +47,7 @@ class Run(NamedTuple):
     residuals: stopping.Pair
     record: stopping.Pair
     """A packed `stopping.Record` of x and y."""
-    confirmed: Scalar
-    """The error of the iterate as a finish found it in float64, until the next step; else ∞."""
+    tries: Tries
     history: histories.History | None
     certificate: infeasibility.Certificate | None
 

@@ -14,7 +14,7 @@ from afba_jax.problems.start import start
 from afba_jax.solver import execute
 from afba_jax.solver.history import History
 from afba_jax.solver.infeasibility import Certificate
-from afba_jax.solver.run import Run
+from afba_jax.solver.run import Run, Tries
 from afba_jax.solver.solution import Label, Solution
 from afba_jax.solver.status import Status
 
@@ -32,6 +32,7 @@ def named(solution: Solution) -> dict[str, Any]:
             "resume.clock": run.clock,
             "resume.checksum": run.checksum,
             "resume.record": run.record,
+            "resume.tries": run.tries,
             "resume.state": run.state,
         }
     return {key: leaf for name, field in fields.items() for key, leaf in paths(name, field).items()}
@@ -112,7 +113,7 @@ def assembled(arrays: Arrays, like: tuple[Run, str], writer: str) -> Solution:
             y=y,
             residuals=jnp.stack([figures["primal_residual"], figures["dual_residual"]], -1),
             record=required("resume.record", run.record),
-            confirmed=jnp.full_like(figures["objective"], jnp.inf),
+            tries=optional("resume.tries", run.tries) or Tries.none(figures["objective"]),
             history=history,
             certificate=certificate,
         )

@@ -75,7 +75,7 @@ def test_secant_steps_beat_plain_fista():
 def test_secant_steps_give_way_where_the_curvature_jumps(rng):
     A, b = rng.normal(size=(80, 60)), 30 * rng.normal(size=80)
     problem = afba.Problem(h=fn.SmoothComposition(fn.Huber(0.01).shift(b), A))
-    solution = afba.solve(problem)
+    solution = afba.solve(problem, afba.explain(problem).method)  # by name it has no finish
     np.testing.assert_allclose(A.T @ np.clip(A @ solution.x - b, -0.01, 0.01), 0, atol=1e-4)
     assert solution.state.state.least_share == 1
 

@@ -77,9 +77,14 @@ def test_the_objective_is_that_of_the_settled_x():
 
 def test_a_solve_that_is_not_differentiated_does_not_settle():
     A, b, c, _ = correlated_fit(0, 100)
+
+    def loss(b):  # by name, since the default's finish is in float64 too
+        problem = afba.Problem(f=fn.L1(), h=fn.LeastSquares(A, b))
+        return afba.solve(problem, afba.FISTA()).x @ c
+
     with jax.enable_x64(False):
-        assert "f64" not in jax.jit(fit_loss).lower(b, A, c).as_text()
-        assert "f64" in jax.jit(jax.grad(fit_loss)).lower(b, A, c).as_text()
+        assert "f64" not in jax.jit(loss).lower(b).as_text()
+        assert "f64" in jax.jit(jax.grad(loss)).lower(b).as_text()
 
 
 def test_a_callable_settles_in_float64_too():

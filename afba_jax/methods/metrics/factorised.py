@@ -36,7 +36,9 @@ class FactorisedMetric(MatrixMetric):
         x, y = tree.zeros_like((x, y))  # so that a batch of starts shares the result
         diagonals = super().scaling(problem, x, y)
         weights = equilibrated(problem, x, y, diagonals), holds(problem, x, y)
-        return type(self)(diagonals, *self.factorised(problem, *weights))
+        (columns, rows), factor = self.factorised(problem, *weights)
+        # A prox that couples all entries takes only a scalar.
+        return type(self)(diagonals, (problem.pool(columns), problem.dual_pool(rows)), factor)
 
     def scaling(self, problem: AbstractProblem, x: Vector, y: Vector) -> Scaling:
         return self.diagonals or super().scaling(problem, x, y)
