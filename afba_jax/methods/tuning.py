@@ -43,9 +43,9 @@ BUILDING = 0.1, 3
 """A move builds a residual if it changed it by between these shares: an anchor lasts a fifth."""
 UNCANCELLED_SHARE = 0.1
 """The gap weighs a residual against about this much of its terms before they cancel."""
-FIRST_LEAN, LEAN_WEIGHT = 1024, 0.5
-"""From this step on, residuals have this say in the second half of each doubling of the clock.
-y needs long steps to end its drift, and x to show a small residual. So they take turns."""
+FIRST_SWING, LAG_WEIGHT = 1024, 0.5
+"""y needs long steps to end its drift, and x to show a small residual. So from this step on they
+take turns, twice in each doubling of the clock. In x's turn the residuals have this say."""
 CANCELLED_SHARE = 1e-5
 """There a sum that cancels counts as this share of its terms."""
 ROUNDING_MOVE = 64

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.fusion import stored, unshared
-from afba_jax.base.tree import Flag, Scalar, Scale, Vector
+from afba_jax.base.tree import Count, Flag, Scalar, Scale, Vector
 from afba_jax.functions import Function
 from afba_jax.functions.base import Indicator
 from afba_jax.functions.calculus.sums import Tilted
@@ -72,11 +72,11 @@ def rebalance(balance: Scalar, x_distance: Scalar, y_distance: Scalar) -> Scalar
 
 
 def rebalanced(
-    problem: AbstractProblem, geometry: Geometry, probe: Probe, anchor: Vector, leans: Flag | None
+    problem: AbstractProblem, geometry: Geometry, probe: Probe, anchor: Vector, clock: Count | None
 ) -> Geometry:
     """`geometry`, with the balance that the move from `anchor` to the probe suggests.
 
-    Where it `leans`, that is lowered while the dual residual lags.
+    Given the `clock`, it later swings about that: up, and down while the dual residual lags.
     """
     problem, probe, anchor = tree.stop_gradient((problem, probe, anchor))
     dx, dy = tree.subtract((probe.x, probe.y), anchor)
@@ -99,8 +99,11 @@ def rebalanced(
     x_overshoots = _builds(pressure, -tree.dot(dy, probe.primal_residual))
     y_overshoots = _builds(-pressure, -tree.dot(dx, probe.dual_residual))
     balance = jnp.where(jnp.where(balance < old, x_overshoots, y_overshoots), old, balance)
-    if leans is not None and probe.y is not None:
-        balance *= jnp.where(leans, _lag(geometry, probe) ** tuning.LEAN_WEIGHT, 1)
+    if clock is not None and probe.y is not None:
+        is_second_half = jnp.log2(jnp.maximum(clock, 1)) % 1 >= 0.5
+        down = _lag(geometry, probe) ** tuning.LAG_WEIGHT
+        up = jnp.where(y_distance > 0, tuning.BALANCE_STRIDE, 1)
+        balance *= jnp.where(clock >= tuning.FIRST_SWING, jnp.where(is_second_half, down, up), 1)
     return geometry._replace(balance=stored(_above_rounding(balance, geometry, probe)))
 
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from afba_jax.base import tree
 from afba_jax.base.spectrum import LANCZOS_STEPS, eigenvalue_bound
 from afba_jax.base.tree import Count, Flag, Scalar, Scale, Vector
-from afba_jax.methods import tuning
 from afba_jax.methods.metrics.balance import initial_balance, rebalanced
 from afba_jax.methods.metrics.geometry import Geometry, local_smoothness
 from afba_jax.problems import AbstractProblem, Probe
@@ -95,6 +94,4 @@ class Metric(eqx.Module):
 
     def rebalance(self, problem: AbstractProblem, geometry: Geometry, leg: Leg) -> Geometry:
         """Called at each restart."""
-        is_second_half = jnp.log2(jnp.maximum(leg.clock, 1)) % 1 >= 0.5
-        leans = (leg.clock >= tuning.FIRST_LEAN) & is_second_half
-        return rebalanced(problem, geometry, leg.end, leg.start, leans)
+        return rebalanced(problem, geometry, leg.end, leg.start, leg.clock)
