@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from afba_jax.base import dense
 from afba_jax.base.linear import LinearMap
 
-_PIECE = 16  # entries. A longer piece costs more to apply, and a shorter one needs more levels.
+_PIECE = 3  # blocks. A longer piece costs more to apply, and a shorter one needs more levels.
 _LARGEST_WHOLE = 64
 
 Blocks = Float[Array, "count width width"]
@@ -47,7 +47,7 @@ def _dissected(diagonal: Blocks, left: Blocks) -> Callable[[Rows], Rows]:
         root = _inverse_root(_assembled(diagonal[None], left[None]))[0]
         return lambda b: (root @ b.ravel() @ root).reshape(b.shape)
 
-    group = max(_PIECE // width, 3) + 1  # the blocks of a piece, and the separator after it
+    group = _PIECE + 1  # with the separator after it
     missing = -count % group
     padding = jnp.broadcast_to(jnp.eye(width, dtype=dtype), (missing, width, width))
     diagonal, left = (
@@ -74,7 +74,8 @@ def _dissected(diagonal: Blocks, left: Blocks) -> Callable[[Rows], Rows]:
 
 
 def _times(matrices: Float[Array, "m n count"], vectors: Float[Array, "n count"]) -> Array:
-    return jnp.sum(matrices * vectors, axis=1)
+    terms = [matrices[:, j] * vectors[j] for j in range(len(vectors))]
+    return sum(terms[1:], terms[0])  # a CPU is slow at reductions over a short axis
 
 
 def _from_next(values: Array) -> Array:

@@ -24,7 +24,8 @@ _VECTOR_READS, _OVERHEAD = 16, 2**12
 _MOST_SLOWDOWN = 8  # a factorised metric saves more steps than this where it matters at all
 _LARGEST_SIDE = 512  # its eigendecomposition then takes about as long as a thousand steps
 _WIDEST_BAND, _SHORTEST_BANDED = 8, 128
-_NEWTON_STEPS, _BANDED_STEP = 64, 32
+_NEWTON_STEPS = 64
+_BANDED_FACTOR, _BANDED_STEP = 256, 8  # in matrix-free steps
 _EARLIEST_FINISH, _LATEST_FINISH = 2**10, 2**14
 _LEAST_WIDE, _SET_SHARE = 2**11, 8
 
@@ -57,6 +58,11 @@ def bandwidth(problem: Problem, space: Space) -> int | None:
     return None if None in widths or not 0 < max(widths) <= _WIDEST_BAND else max(widths)
 
 
+def affords_band(problem: Problem, space: Space) -> bool:
+    """Whether the banded metric saves more than it costs. On first differences it saves little."""
+    return (bandwidth(problem, space) or 0) > 1
+
+
 def handover(problem: Problem, space: Space) -> int | None:
     """The steps, a power of two, that cost as much as a Newton solve; `None` if that is too large.
 
@@ -64,7 +70,7 @@ def handover(problem: Problem, space: Space) -> int | None:
     """
     n = real_size(space)
     if bandwidth(problem, space) is not None:
-        ratio = _BANDED_STEP
+        ratio = _BANDED_FACTOR / (_BANDED_STEP if affords_band(problem, space) else 1)
     elif 0 < n**2 <= MOST_ENTRIES:
         ratio = n / 8 + n**3 / 32 / step(problem, space)  # the Jacobian, and its factor
     else:

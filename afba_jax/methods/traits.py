@@ -107,7 +107,7 @@ def _factorised(problem: AbstractProblem, space: Space, finish: Finish | None) -
     if not _is_real((space, image)) or (L is None and not isinstance(h, Quadratic)):
         return None
     n, m = tree.size(space), tree.size(image)
-    if is_curved and costs.bandwidth(problem, space) is not None:
+    if is_curved and costs.affords_band(problem, space):
         return Arranged(problem, Has.BANDED, moves)
     if is_curved and holds_data((h, L)) and costs.affords_factor(problem, space, n):
         return Arranged(problem, Has.SMALL, moves)
