@@ -24,9 +24,9 @@ _VECTOR_READS, _OVERHEAD = 16, 2**12
 _MOST_SLOWDOWN = 8  # a factorised metric saves more steps than this where it matters at all
 _LARGEST_SIDE = 512  # its eigendecomposition then takes about as long as a thousand steps
 _WIDEST_BAND, _SHORTEST_BANDED = 8, 128
-_NEWTON_STEPS = 64
+_NEWTON_STEPS = 128  # a fit takes fewer, and a degenerate LP more
 _BANDED_FACTOR, _BANDED_STEP = 256, 8  # in matrix-free steps
-_EARLIEST_FINISH, _LATEST_FINISH = 2**10, 2**14
+_EARLIEST_FINISH, _LATEST_FINISH = 2**10, 2**16
 _LEAST_WIDE, _SET_SHARE = 2**11, 8
 
 
@@ -66,7 +66,7 @@ def affords_band(problem: Problem, space: Space) -> bool:
 def handover(problem: Problem, space: Space) -> int | None:
     """The steps, a power of two, that cost as much as a Newton solve; `None` if that is too large.
 
-    Handing over then at most doubles the time of a solve that would have ended without it.
+    Handing over then about doubles the time of a solve that would have ended without it.
     """
     n = real_size(space)
     if bandwidth(problem, space) is not None:
