@@ -124,3 +124,8 @@ def test_infeasibility_is_still_proved(rng):
     assert "factorised" in solution.method and solution.status == afba.Status.primal_infeasible
     y = np.asarray(solution.certificate.y)
     assert np.abs(y @ rows).max() < 1e-5 and y @ np.where(y > 0, lower + 1, lower) < -0.1
+
+
+def test_matrices_of_zeros():
+    problem = afba.quadratic_program(np.zeros((2, 2)), [1.0, -1.0], np.zeros((1, 2)), -1, 1, -2, 2)
+    np.testing.assert_allclose(afba.solve(problem).x, [-2, 2])

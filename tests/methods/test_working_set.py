@@ -64,3 +64,11 @@ def test_it_resumes_and_starts_warm():
     whole, part = afba.solve(problem), afba.solve(problem, max_steps=2, throw=False)
     np.testing.assert_array_equal(afba.solve(problem, resume=part).x, whole.x)
     assert afba.solve(problem, x0=afba.solve(problem, rtol=1e-9).x).steps <= 1
+
+
+def test_an_unrolled_gradient_tends_to_the_implicit_one():
+    def total(weight, **options):
+        return afba.solve(lasso(weight), **options).x.sum()
+
+    unrolled = jax.grad(total)(TOP / 5, rtol=1e-9, adjoint=afba.UnrolledAdjoint())
+    assert unrolled == pytest.approx(float(jax.grad(total)(TOP / 5)), rel=1e-4)

@@ -60,7 +60,8 @@ class FactorisedMetric(MatrixMetric):
 
     def first_penalties(self, geometry: Geometry) -> Steps:
         # The weights are in the units of h. With no curvature, those of the balance must do.
-        rho = jnp.where(geometry.smoothness > 0, 1, geometry.balance * geometry.norm)
+        flat = geometry.balance * jnp.where(geometry.norm > 0, geometry.norm, 1)
+        rho = jnp.where(geometry.smoothness > 0, 1, flat)
         return Steps(1 / rho, rho)
 
     def next_penalties(
