@@ -16,7 +16,7 @@ from afba_jax.base.widening import has_float64, with_float64
 from afba_jax.methods import tuning
 from afba_jax.methods.metrics import Geometry
 from afba_jax.methods.newton import Newton, NewtonState
-from afba_jax.problems import AbstractProblem, Problem
+from afba_jax.problems import AbstractProblem, Probe, Problem
 
 _LARGEST_SCREENED = 256
 
@@ -43,8 +43,11 @@ class Polished(NamedTuple):
     z: Vector
     is_better: Flag
     is_exact: Flag
-    confirmed: Scalar
-    """If float64 found z, the relative error that rounding it to float32 leaves; else ∞."""
+    error: Scalar
+    """The largest relative one of any entry, and of the objective once z is rounded to float32.
+
+    ∞ unless float64 found z.
+    """
 
 
 def polished(problem: AbstractProblem, z: Vector, geometry: Geometry, is_due: Flag) -> Polished:
@@ -54,25 +57,27 @@ def polished(problem: AbstractProblem, z: Vector, geometry: Geometry, is_due: Fl
     """
     precision, no = precision_of(z), jnp.asarray(False)
 
+    unknown = jnp.asarray(jnp.inf, precision)
+
     def widened(arguments: Any) -> Polished:
         problem, z, geometry = with_precision(arguments, jax.dtypes.canonicalize_dtype(float))
         problem = problem.prepare()
         found = _newton(problem, z, geometry)
         error = jnp.maximum(_rounding_error(problem, found.z, geometry), np.finfo(precision).eps)
-        found = found._replace(confirmed=jnp.where(found.is_exact, error, jnp.inf))
+        found = found._replace(error=jnp.maximum(found.error, error))
         return with_precision(found, precision)
 
     def attempt(arguments: Any) -> Polished:
         if precision == np.float32 and has_float64():
             return with_float64(widened, arguments)
-        return _newton(*arguments)
+        return _newton(*arguments)._replace(error=unknown)
 
     def if_due(arguments: Any) -> Polished:
         is_due, *arguments = arguments
         return jax.lax.cond(
             is_due,
             lambda: attempt(arguments),
-            lambda: Polished(arguments[1], no, no, jnp.asarray(jnp.inf, precision)),
+            lambda: Polished(arguments[1], no, no, unknown),
         )
 
     return one_at_a_time(if_due, (is_due, problem, z, geometry))
@@ -81,7 +86,7 @@ def polished(problem: AbstractProblem, z: Vector, geometry: Geometry, is_due: Fl
 class _Search(NamedTuple):
     count: Count
     state: NewtonState
-    best: Vector
+    best: Probe
     least: Scalar
     """The residual there."""
     idle: Count
@@ -97,11 +102,8 @@ def _newton(problem: AbstractProblem, z: Vector, geometry: Geometry) -> Polished
     start = method.start(saddle, x, y, geometry)
     stiffness = tree.reciprocal(tuple(start.steps))
 
-    def residual(state: NewtonState) -> Scalar:
-        return method.probe(saddle, state).residual_in(start.steps)
-
     def within(units: float, last: _Search) -> Flag:
-        rounding = jnp.finfo(last.least.dtype).eps * tree.weighted_norm(last.best, stiffness)
+        rounding = jnp.finfo(last.least.dtype).eps * tree.weighted_norm(last.best[:2], stiffness)
         return last.least <= units * rounding
 
     def unfinished(last: _Search) -> Flag:
@@ -112,21 +114,44 @@ def _newton(problem: AbstractProblem, z: Vector, geometry: Geometry) -> Polished
 
     def iterate(last: _Search) -> _Search:
         state = method.step(saddle, last.state)
-        found = residual(state)
-        best, least = tree.where(found < last.least, ((state.x, state.y), found), last[2:4])
+        probe = method.probe(saddle, state)
+        found = probe.residual_in(start.steps)
+        best, least = tree.where(found < last.least, (probe, found), last[2:4])
         # While σ grows, a weak curvature may yet come into reach.
         is_idle = (state.memory.age == 0) & (state.memory.sigma <= last.state.memory.sigma)
         idle = jnp.where(found < tuning.FINISH_PROGRESS * last.least, 0, last.idle + is_idle)
         return _Search(last.count + 1, state, best, least, idle)
 
     zero = jnp.zeros((), jnp.int32)
-    first = _Search(zero, start, (x, y), residual(start), zero)
+    probe = method.probe(saddle, start)
+    first = _Search(zero, start, probe, probe.residual_in(start.steps), zero)
     last = jax.lax.while_loop(unfinished, iterate, first)
     # Short of a real gain it is no use: y runs off like this where no point is feasible.
     is_better = tuning.FINISH_GAIN * last.least < first.least
-    found = last.best if saddle is problem else (last.best, None)
+    found = last.best[:2] if saddle is problem else (last.best[:2], None)
     is_exact = is_better & within(tuning.CLOSE_ROUNDING, last)
-    return Polished(found, is_better, is_exact, jnp.full_like(last.least, jnp.inf))
+    return Polished(
+        found, is_better, is_exact, jnp.where(is_exact, _worst_entry(saddle, last.best), jnp.inf)
+    )
+
+
+def _worst_entry(problem: Problem, probe: Probe) -> Scalar:
+    """The largest residual over its own terms. A norm, in any metric, can hide one entry."""
+    x, y = tree.multiply(tree.noise_like(probe[:2]), probe[:2])  # these terms do not cancel
+    sides = (
+        (
+            probe.dual_residual,
+            *probe.stationarity,
+            problem.forward(x),
+            tree.broadcast(problem.couple_adjoint(y), x),
+        ),
+        (probe.primal_residual, *probe.feasibility, problem.couple(x)),
+    )
+
+    def share(residual: Array, *terms: Array) -> Array:
+        return tree.safe_divide(residual, sum(map(abs, terms)))
+
+    return jnp.nan_to_num(tree.largest([jax.tree.map(share, *side) for side in sides]), nan=jnp.inf)
 
 
 def _rounding_error(problem: AbstractProblem, z: Vector, geometry: Geometry) -> Scalar:

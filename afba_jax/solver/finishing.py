@@ -32,8 +32,6 @@ def finished(problem: AbstractProblem, method: Method, run: Run, is_due: Flag) -
         status=jnp.full_like(run.status, Status.max_steps.code),
         record=jnp.zeros_like(run.record),
     )
-    tried = Tries(
-        run.clock, found.is_exact | (run.status != Status.max_steps.code), found.confirmed
-    )
+    tried = Tries(run.clock, found.is_exact | (run.status != Status.max_steps.code), found.error)
     tries = tree.where(is_due, tried, run.tries)
     return tree.where(found.is_better, restarted, run)._replace(tries=tries)

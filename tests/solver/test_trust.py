@@ -279,3 +279,8 @@ def test_the_noise_of_an_eigendecomposition_is_no_stall():
     problem = afba.Problem(f=fn.NegativeLogDet() + fn.Linear(S), g=fn.L1(weights))
     X = np.asarray(afba.solve(in_precision(problem, np.float32)).x, float)
     assert np.max(np.abs(np.linalg.inv(X) - S) - weights) < 1e-3
+
+
+def test_a_finish_that_misses_one_entry_confirms_nothing():
+    ((_, status, error),) = trust.trials("QP", np.float32, [92], max_steps=2048)
+    assert status != "converged" or error < 2e-3
