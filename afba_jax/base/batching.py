@@ -18,7 +18,11 @@ def largest_in_batch(vector: Vector) -> Vector:
 
 
 def one_at_a_time(function: Callable[[Any], Any], argument: Any) -> Any:
-    """function(argument), which `vmap` runs in turn: in one member's memory, and with branches."""
+    """function(argument), which `vmap` runs in turn: in one member's memory, and with branches.
+
+    Factorisations need it too. On a CPU a batched one waits for the thread pool from within it, and
+    two of them side by side can wait for ever. It has no derivative.
+    """
     arrays, rest = eqx.partition(argument, eqx.is_array)
     return _call(lambda arrays: function(eqx.combine(arrays, rest)), arrays)
 

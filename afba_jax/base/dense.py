@@ -9,6 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from afba_jax.base import tree
+from afba_jax.base.batching import one_at_a_time
 from afba_jax.base.linear import LinearMap
 from afba_jax.base.tree import Vector
 
@@ -62,6 +63,11 @@ def cholesky(matrix: Matrix) -> Matrix:
 
 def forward_substituted(factor: Matrix, b: Array) -> Array:
     return solve_triangular(factor, b, lower=True)
+
+
+def whitened(matrix: Matrix, columns: Matrix) -> Matrix:
+    """F⁻¹ · columns, for the Cholesky factor F of `matrix`. It has no derivative."""
+    return one_at_a_time(lambda a: forward_substituted(cholesky(a[0]), a[1]), (matrix, columns))
 
 
 def inverse(linear: LinearMap, like: Vector) -> Callable[[Vector], Vector]:

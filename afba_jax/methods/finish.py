@@ -183,7 +183,7 @@ def _hides_a_slope(problem: AbstractProblem, x: Vector) -> Flag | None:
         return dense.packed(A.adjoint(mix)), tree.dot(mix, slope)
 
     columns, target = jax.lax.map(sketch, jnp.arange(32 * (size // 16 + 1)), batch_size=32)
-    Q, R = jnp.linalg.qr(columns)
+    Q, R = one_at_a_time(jnp.linalg.qr, columns)
     new = jnp.append(abs(jnp.diagonal(R)), tree.norm(target - Q @ (target @ Q)))
     whole = jnp.append(jnp.linalg.norm(columns, axis=0), tree.norm(target))
     eps = float(jnp.finfo(new.dtype).eps)

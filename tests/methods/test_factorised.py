@@ -1,5 +1,7 @@
 """The factorised metrics: dense, low-rank and banded."""
 
+import re
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -129,3 +131,20 @@ def test_infeasibility_is_still_proved(rng):
 def test_matrices_of_zeros():
     problem = afba.quadratic_program(np.zeros((2, 2)), [1.0, -1.0], np.zeros((1, 2)), -1, 1, -2, 2)
     np.testing.assert_allclose(afba.solve(problem).x, [-2, 2])
+
+
+def test_a_batch_of_matrices_is_factorised_in_turn(rng):
+    """Two batched LAPACK calls side by side can deadlock XLA's thread pool."""
+
+    def solve(A):
+        problem = afba.Problem(h=fn.LeastSquares(A, np.ones(9)), g=fn.Point([1.0]), L=A[:1])
+        return afba.solve(problem).x
+
+    batch, solve = rng.normal(size=(7, 9, 4)), jax.jit(jax.vmap(solve))
+    calls = re.findall(
+        r"@lapack_d(potrf|geqrf|trsm)\S*\(.*?: \(tensor<(\w+)", solve.lower(batch).as_text()
+    )
+    assert len(dict(calls)) == 3 and not any(shape.startswith("7x") for _, shape in calls)
+    for A, x in zip(batch, np.asarray(solve(batch)), strict=True):
+        system = np.block([[A.T @ A, A[:1].T], [A[:1], 0]])
+        np.testing.assert_allclose(x, np.linalg.solve(system, [*A.sum(0), 1])[:4], atol=1e-4)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import banded, dense, tree
+from afba_jax.base.batching import one_at_a_time
 from afba_jax.base.linear import LinearMap
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Scalar, Vector
@@ -118,8 +119,8 @@ class DenseMetric(FactorisedMetric):
         H, adjoint = _matrices(problem, plain[0])
         weights = by_leverage(problem, H, adjoint, plain, held)
         M = jnp.diag(dense.packed(weights[0])) + adjoint * dense.packed(weights[1]) @ adjoint.T
-        root = dense.forward_substituted(dense.cholesky(H + M), jnp.eye(len(H), dtype=H.dtype))
-        shares, vectors = jnp.linalg.eigh(root @ M @ root.T)
+        root = dense.whitened(H + M, jnp.eye(len(H), dtype=H.dtype))
+        shares, vectors = one_at_a_time(jnp.linalg.eigh, root @ M @ root.T)
         # Rounded up, since Γ₁⁻¹ may exceed its formula and must not fall short of it.
         shares, error = jnp.clip(shares, 0, 1), tuning.FACTOR_ROUNDING * jnp.finfo(H.dtype).eps
         return weights, (vectors.T @ root, 1 - shares + error, shares + error)
@@ -139,7 +140,7 @@ class LowRankMetric(FactorisedMetric):
         share = jnp.minimum(tree.largest(held.firmness[0]), 1)
         unit, heights = jax.lax.rsqrt(dense.packed(columns)), jnp.sqrt(dense.packed(rows))
         L = heights[:, None] * dense.transpose_of(problem.couple_adjoint, rows) * unit
-        _, values, vectors = jnp.linalg.svd(L, full_matrices=False)
+        _, values, vectors = one_at_a_time(lambda L: jnp.linalg.svd(L, full_matrices=False), L)
         diagonal = problem.curvature(tree.zeros_like(columns), tree.reciprocal(columns))
         factor = unit, vectors, values**2, tree.largest(diagonal), share
         return (tree.multiply(share, columns), rows), factor

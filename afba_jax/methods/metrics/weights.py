@@ -87,8 +87,7 @@ def by_leverage(
     weights, firmness, widths = map(dense.packed, (plain, *held))
     is_fixed, floor = widths == 0, float(jnp.finfo(H.dtype).eps) ** tuning.FLAT_POWER
     support = weights * jnp.where(is_fixed, firmness, floor)
-    factor = dense.cholesky(H + rows * support @ rows.T)
-    leverages = jnp.sum(dense.forward_substituted(factor, rows) ** 2, axis=0)
+    leverages = jnp.sum(dense.whitened(H + rows * support @ rows.T, rows) ** 2, axis=0)
     flat_directions = jnp.sum(jnp.where(is_fixed, 0, support * leverages))
     is_used = (flat_directions < 0.5) & ~is_fixed & (leverages > 0)
 
