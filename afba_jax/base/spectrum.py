@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
+from afba_jax.base.batching import one_at_a_time
 from afba_jax.base.fusion import stored
 from afba_jax.base.linear import LinearMap
 from afba_jax.base.spaces import Space
@@ -54,4 +55,5 @@ def eigenvalue_estimate(product: LinearMap, space: Space, steps: int = LANCZOS_S
     (*_, unit), rows = jax.lax.scan(lanczos, first, length=steps)
     eye = functools.partial(jnp.eye, steps, dtype=rows.dtype)
     lower = rows[:, :1] * eye() + rows[:, 1:] * eye(k=-1)
-    return unit * jnp.linalg.eigvalsh(lower, "L", symmetrize_input=False)[-1]
+    eigenvalues = functools.partial(jnp.linalg.eigvalsh, UPLO="L", symmetrize_input=False)
+    return unit * one_at_a_time(eigenvalues, jax.lax.stop_gradient(lower))[-1]

@@ -142,9 +142,9 @@ def test_a_batch_of_matrices_is_factorised_in_turn(rng):
 
     batch, solve = rng.normal(size=(7, 9, 4)), jax.jit(jax.vmap(solve))
     calls = re.findall(
-        r"@lapack_d(potrf|geqrf|trsm)\S*\(.*?: \(tensor<(\w+)", solve.lower(batch).as_text()
+        r"@lapack_d(potrf|geqrf|trsm|syevd)\S*\(.*?: \(tensor<(\w+)", solve.lower(batch).as_text()
     )
-    assert len(dict(calls)) == 3 and not any(shape.startswith("7x") for _, shape in calls)
+    assert len(dict(calls)) == 4 and not any(shape.startswith("7x") for _, shape in calls)
     for A, x in zip(batch, np.asarray(solve(batch)), strict=True):
         system = np.block([[A.T @ A, A[:1].T], [A[:1], 0]])
         np.testing.assert_allclose(x, np.linalg.solve(system, [*A.sum(0), 1])[:4], atol=1e-4)
