@@ -126,6 +126,8 @@ NARROWNESS = 0.3, 2
 """The limits of the factor for an interval's width. It is only a guess at which rows bind."""
 MOST_LEVERAGE = 1e3
 """Over the plain weight. A row that the equalities already fix would get any."""
+EXACT_RELAXATION = 1.6
+"""Equalities, which these metrics solve at once, keep |1 − α| of their error at each step."""
 FACTOR_ROUNDING = 16
 """The rounding units by which an eigenvalue may be off."""
 SETTLED_STEPS, EARLY_SLACK = 128, 30

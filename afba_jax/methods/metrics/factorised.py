@@ -29,6 +29,8 @@ from afba_jax.problems import AbstractProblem, Problem, Steps
 class FactorisedMetric(MatrixMetric):
     """A subclass gives `factorised` and `inverse`. The penalties are `Steps(1/ρ, ρ)`."""
 
+    first_relaxation: ClassVar[float] = tuning.EXACT_RELAXATION
+
     diagonals: Scaling | None = None
     weights: Weights | None = None
     factor: Any = None

@@ -4,7 +4,7 @@ Its penalties, ρ₀ for f and a ρᵢ for each gᵢ, are kept as `Steps(1/ρ₀
 """
 
 import abc
-from typing import Protocol, Self
+from typing import ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,8 @@ class Basis(Protocol):
 
 class MatrixMetric(DiagonalMetric):
     """A subclass gives the `basis`. Tolerances and derivatives still use the diagonal geometry."""
+
+    first_relaxation: ClassVar[float] = tuning.EARLY_RELAXATION
 
     def prepared_for(self, problem: Problem, x: Vector, y: Vector) -> Self:
         """This metric with any factorisation that serves all penalties."""

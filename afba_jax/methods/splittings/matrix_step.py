@@ -60,7 +60,10 @@ class MatrixStep(Splitting[MatrixState]):
         # This u is exact at a solution, so a warm start loses nothing.
         u = problem.probe(x, y, geometry.steps()).stationarity[0]
         memory = Transformed(self.metric.basis(problem, x, steps).coordinates(x))
-        alpha, age = jnp.full_like(geometry.norm, tuning.EARLY_RELAXATION), jnp.zeros((), jnp.int32)
+        alpha, age = (
+            jnp.full_like(geometry.norm, self.metric.first_relaxation),
+            jnp.zeros((), jnp.int32),
+        )
         return MatrixState(
             x, y, memory, steps, geometry, u, steps, alpha, (x, y, u), age, jnp.asarray(True)
         )
