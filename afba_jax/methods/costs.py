@@ -16,7 +16,7 @@ from afba_jax.base.spaces import Space
 from afba_jax.problems import AbstractProblem, Problem
 
 MOST_ENTRIES = 2**22
-"""The cap on memory: no matrix that the default builds has more entries, 32 MB in float64."""
+"""The cap on memory: no factor or Jacobian of the default has more entries, 32 MB in float64."""
 MOST_NAMED = 2**14
 """The unknowns that `Newton` takes by name, at 2 GB for each matrix."""
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from afba_jax.base import dense, tree
+from afba_jax.base import tree
 from afba_jax.base.arrays import precision_of, with_precision
 from afba_jax.base.batching import one_at_a_time
 from afba_jax.base.tree import Count, Flag, Scalar, Vector
@@ -16,9 +16,8 @@ from afba_jax.base.widening import has_float64, with_float64
 from afba_jax.methods import tuning
 from afba_jax.methods.metrics import Geometry
 from afba_jax.methods.newton import Newton, NewtonState
-from afba_jax.problems import AbstractProblem, Probe, Problem
-
-_LARGEST_SCREENED = 256
+from afba_jax.methods.valleys import hides_a_slope
+from afba_jax.problems import AbstractProblem, Probe
 
 
 class Finish(eqx.Module):
@@ -29,7 +28,7 @@ class Finish(eqx.Module):
     """Whether even a solve that has converged needs them."""
 
     def prepared_for(self, problem: AbstractProblem, x: Vector) -> "Finish":
-        return Finish(self.after, _hides_a_slope(*tree.stop_gradient((problem, x))))
+        return Finish(self.after, hides_a_slope(*tree.stop_gradient((problem, x))))
 
     def next_after(self, clock: int) -> int:
         return next(self.after << shift for shift in range(0, 64, 2) if self.after << shift > clock)
@@ -62,15 +61,16 @@ def polished(problem: AbstractProblem, z: Vector, geometry: Geometry, is_due: Fl
     def widened(arguments: Any) -> Polished:
         problem, z, geometry = with_precision(arguments, jax.dtypes.canonicalize_dtype(float))
         problem = problem.prepare()
-        found = _newton(problem, z, geometry)
-        error = jnp.maximum(_rounding_error(problem, found.z, geometry), np.finfo(precision).eps)
-        found = found._replace(error=jnp.maximum(found.error, error))
+        found, probe = _newton(problem, z, geometry)
+        errors = _worst_entry(problem, probe), _rounding_error(problem, found.z, geometry)
+        error = jnp.maximum(jnp.maximum(*errors), np.finfo(precision).eps)
+        found = found._replace(error=jnp.where(found.is_exact, error, found.error))
         return with_precision(found, precision)
 
     def attempt(arguments: Any) -> Polished:
         if precision == np.float32 and has_float64():
             return with_float64(widened, arguments)
-        return _newton(*arguments)._replace(error=unknown)
+        return _newton(*arguments)[0]
 
     def if_due(arguments: Any) -> Polished:
         is_due, *arguments = arguments
@@ -93,7 +93,7 @@ class _Search(NamedTuple):
     """The subproblems since it last fell."""
 
 
-def _newton(problem: AbstractProblem, z: Vector, geometry: Geometry) -> Polished:
+def _newton(problem: AbstractProblem, z: Vector, geometry: Geometry) -> tuple[Polished, Probe]:
     saddle, method = problem.as_problem(), Newton()
     assert saddle is not None
     x, y = z if saddle is problem else z[0]
@@ -130,13 +130,12 @@ def _newton(problem: AbstractProblem, z: Vector, geometry: Geometry) -> Polished
     is_better = tuning.FINISH_GAIN * last.least < first.least
     found = last.best[:2] if saddle is problem else (last.best[:2], None)
     is_exact = is_better & within(tuning.CLOSE_ROUNDING, last)
-    return Polished(
-        found, is_better, is_exact, jnp.where(is_exact, _worst_entry(saddle, last.best), jnp.inf)
-    )
+    return Polished(found, is_better, is_exact, jnp.full_like(last.least, jnp.inf)), last.best
 
 
-def _worst_entry(problem: Problem, probe: Probe) -> Scalar:
+def _worst_entry(problem: AbstractProblem, probe: Probe) -> Scalar:
     """The largest residual over its own terms. A norm, in any metric, can hide one entry."""
+    problem = problem.as_problem() or problem
     x, y = tree.multiply(tree.noise_like(probe[:2]), probe[:2])  # these terms do not cancel
     sides = (
         (
@@ -160,34 +159,3 @@ def _rounding_error(problem: AbstractProblem, z: Vector, geometry: Geometry) -> 
     exact, near = (problem.objective(x, z[1], geometry.steps()) for x in (z[0], rounded))
     # An inclusion has no objective, and rounding may leave a set such as the simplex.
     return jnp.nan_to_num(abs(near - exact) / abs(exact), nan=0, posinf=0)
-
-
-def _hides_a_slope(problem: AbstractProblem, x: Vector) -> Flag | None:
-    """Whether h fits a tall matrix in which a column, or the target, nearly repeats the others.
-
-    A large mean beside an intercept does that. The objective then falls along a valley whose slope
-    is within the tolerance of a gradient. An exact repeat leaves no slope, and does not count.
-    """
-    parts = problem.h.as_loss() if isinstance(problem, Problem) and problem.h else None
-    if parts is None:
-        return None
-    (loss, A), origin = parts, tree.zeros_like(x)
-    image, size = tree.zeros_like(jax.eval_shape(A.__call__, origin)), dense.real_size(x)
-    if size > _LARGEST_SCREENED or dense.real_size(image) <= size:
-        return None
-    slope = loss.grad(image)
-
-    def sketch(draw: Count) -> tuple[Array, Scalar]:
-        """A random mix of the rows. A few of them keep the angles between the columns."""
-        mix = tree.noise_like(image, draw)
-        return dense.packed(A.adjoint(mix)), tree.dot(mix, slope)
-
-    columns, target = jax.lax.map(sketch, jnp.arange(32 * (size // 16 + 1)), batch_size=32)
-    Q, R = one_at_a_time(jnp.linalg.qr, columns)
-    new = jnp.append(abs(jnp.diagonal(R)), tree.norm(target - Q @ (target @ Q)))
-    whole = jnp.append(jnp.linalg.norm(columns, axis=0), tree.norm(target))
-    eps = float(jnp.finfo(new.dtype).eps)
-    return jnp.any(
-        (new > tuning.EXACT_REPEAT * eps * whole)
-        & (new < tuning.NEAR_REPEAT[8 * new.itemsize] * whole)
-    )

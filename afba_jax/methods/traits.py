@@ -8,7 +8,6 @@ import jax
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_inexact
 from afba_jax.base.closure import is_tied_to_precision
-from afba_jax.base.dense import real_size
 from afba_jax.base.rerun import can_rerun
 from afba_jax.base.spaces import Space
 from afba_jax.base.term import Term
@@ -18,6 +17,7 @@ from afba_jax.methods.accelerations.working_set import set_size
 from afba_jax.methods.finish import Finish
 from afba_jax.methods.metrics.fourier import with_fourier_h
 from afba_jax.methods.metrics.probing import holds_data
+from afba_jax.operators.base import is_complex
 from afba_jax.problems import AbstractProblem, Inclusion, Problem, Steps, ThreeOperatorInclusion
 
 
@@ -83,7 +83,7 @@ def _matrix_free(problem: AbstractProblem, space: Space | None) -> Arranged:
     f, h = problem.f, problem.h
     traits = {
         Has.NO_G: L is None,
-        Has.WIDE_AND_SPARSE: _is_real(space) and set_size(problem) is not None,
+        Has.WIDE_AND_SPARSE: not is_complex(space) and set_size(problem) is not None,
         Has.H: h is not None,
         Has.L_SMOOTHING: problem.l is not None,
         Has.ENTRIES: has_entries,
@@ -104,7 +104,7 @@ def _factorised(problem: AbstractProblem, space: Space, finish: Finish | None) -
         problem, moves = problem.replace(f=None, h=f), ["f moves into h, which is factorised."]
     h, L, image = problem.h, problem.coupling, jax.eval_shape(lambda x: problem.couple(x), space)
     is_curved = h is not None and not isinstance(h, Linear)
-    if not _is_real((space, image)) or (L is None and not isinstance(h, Quadratic)):
+    if is_complex((space, image)) or (L is None and not isinstance(h, Quadratic)):
         return None
     n, m = tree.size(space), tree.size(image)
     if is_curved and costs.affords_band(problem, space):
@@ -133,10 +133,6 @@ def _is_plain(problem: AbstractProblem, space: Space) -> bool:
 def _is_spread(problem: AbstractProblem) -> bool:
     arrays = filter(is_inexact, jax.tree.leaves(problem))
     return any(jax.typeof(array).sharding.mesh.size > 1 for array in arrays)
-
-
-def _is_real(space: Space) -> bool:
-    return real_size(space) == tree.size(space)
 
 
 def _union(traits: dict[Has, bool]) -> Has:

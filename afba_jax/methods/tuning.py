@@ -50,6 +50,8 @@ CANCELLED_SHARE = 1e-5
 """There a sum that cancels counts as this share of its terms."""
 ROUNDING_MOVE = 64
 """A move of fewer rounding units says nothing, and would send ω to an extreme."""
+FAR = 1e12
+"""The prox of a point this far away shows the bounds of a set."""
 FAR_START = 10
 """A start is far if its gap is this many times that of zero, and over 1/this of its own terms."""
 
@@ -133,7 +135,7 @@ FACTOR_ROUNDING = 16
 SETTLED_STEPS, EARLY_SLACK = 128, 30
 """Until this step, ρ stays if it is within this factor of its target. It starts near its best."""
 
-# Newton steps. Step counts on fits, LPs, QPs and cones hardly change for a third or thrice of each.
+# Newton steps, with one set of constants for fits, LPs, QPs and cones.
 
 FIRST_PENALTY, PENALTY_GROWTH, EASY_STEPS = 10, 4, 8
 """σ at first, and its growth after a subproblem of fewer steps than this; twice after one step."""

@@ -1,15 +1,16 @@
-"""When a solve is better off without XLA's optimiser.
+"""When a solve is better off with less of XLA's optimiser.
 
-On a CPU, optimising a solve takes three times as long as compiling it plainly. That pays on dense
-arrays, which it vectorises. It does not pay on a tiny problem, nor on the gathers of a modest
-sparse one, unless the solve is long. The choice depends on shapes and the step number alone, so
-equal calls give equal results.
+On a CPU, optimising a solve takes three times as long as compiling it plainly. That pays on large
+dense arrays, which it vectorises. It does not pay on a tiny problem, nor on the gathers of a modest
+sparse one, unless the solve is long. In between, a light pass gives nearly all of the speed in two
+thirds of the time. The choice depends on shapes and the step number alone, so equal calls give
+equal results.
 """
 
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,27 +19,44 @@ import numpy as np
 from afba_jax.base import tree
 from afba_jax.operators import Sparse
 
-_PLAIN = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+Effort = Literal["plain", "light", "full"]
+
+_HASTY = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+_OPTIONS = {
+    "plain": _HASTY | {"xla_backend_optimization_level": 0},
+    "light": _HASTY | {"xla_backend_optimization_level": 1},
+    "full": {},
+}
 _ARRAYS = jax.Array, np.ndarray, np.generic
-_TINY = 2**10
+_TINY, _SMALL = 2**10, 2**15
 _WORK_WORTH_OPTIMISING = 2**30  # entries times steps: a few seconds
 _FEWEST_STEPS = 2**12
 
 
-def plain_steps(data: Any) -> int:
-    """How many steps of a solve on concrete `data` to run without optimisation."""
+class Opening(NamedTuple):
+    """The effort for the setup, the finish and the first `steps` of a solve. Then it is full."""
+
+    effort: Effort = "full"
+    steps: int = 0
+
+
+def opening(data: Any) -> Opening:
+    """That of a solve on concrete `data`."""
     nodes = jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, Sparse))
     sparse = sum(node.values.size + sum(node.shape) for node in nodes if isinstance(node, Sparse))
     dense = [node.size for node in nodes if isinstance(node, _ARRAYS)]
-    steps = _WORK_WORTH_OPTIMISING // (sparse + sum(dense) + _TINY)
-    suits = max(dense, default=0) <= max(sparse, _TINY) and steps >= _FEWEST_STEPS
-    return steps if suits and jax.default_backend() == "cpu" else 0
+    steps, largest = _WORK_WORTH_OPTIMISING // (sparse + sum(dense) + _TINY), max(dense, default=0)
+    if jax.default_backend() != "cpu" or steps < _FEWEST_STEPS or largest > max(sparse, _SMALL):
+        return Opening()
+    return (
+        Opening("plain", steps) if largest <= max(sparse, _TINY) else Opening("light", 16 * steps)
+    )
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], plain: bool) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], effort: Effort) -> Callable[..., Any]:
     """`function` under `jit`, with its keyword arguments static."""
-    options = plain_options() if plain else None
+    options = options_for(effort) or None
     filtered = eqx.filter_jit(function, compiler_options=options)  # pyright: ignore
     keywords = inspect.getfullargspec(function).kwonlyargs
     direct = jax.jit(function, static_argnames=keywords, compiler_options=options)
@@ -52,15 +70,15 @@ def compiled(function: Callable[..., Any], plain: bool) -> Callable[..., Any]:
 
 
 @functools.cache
-def plain_options() -> dict[str, Any]:
-    """Those of `_PLAIN` that this XLA knows: its options come and go."""
+def options_for(effort: Effort) -> dict[str, Any]:
+    """Those that this XLA knows: its options come and go."""
 
-    def is_known(name: str) -> bool:
+    def is_known(name: str, value: Any) -> bool:
         try:
             # A plain call would compile nothing under `disable_jit`.
-            jax.jit(tree.negate).lower(np.float32(0)).compile({name: _PLAIN[name]})
+            jax.jit(tree.negate).lower(np.float32(0)).compile({name: value})
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    return {name: value for name, value in _PLAIN.items() if is_known(name)}
+    return {name: value for name, value in _OPTIONS[effort].items() if is_known(name, value)}

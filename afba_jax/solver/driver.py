@@ -59,7 +59,7 @@ def begin(
         y0,
         unknown,
         unknown,
-        Tries.none(unknown[0]),
+        Tries.none(like=unknown[0]),
         histories.empty(dtype) if history else None,
         infeasibility.blank(problem, x0, y0),
     )

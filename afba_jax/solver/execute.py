@@ -17,7 +17,7 @@ from afba_jax.methods.finish import Finish
 from afba_jax.methods.plan import plan
 from afba_jax.problems import AbstractProblem
 from afba_jax.solver import driver, finishing, progress, resuming
-from afba_jax.solver.compilation import compiled, plain_steps
+from afba_jax.solver.compilation import Opening, compiled, opening
 from afba_jax.solver.driver import Loop
 from afba_jax.solver.run import Limits, Run
 from afba_jax.solver.solution import Label, Solution
@@ -47,7 +47,7 @@ class Task(NamedTuple):
 def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
     """Run `task` to its end. Outside a trace, pause a few times a second for Ctrl-C."""
     is_now = runs_now(task)
-    plain_until = plain_steps((task.problem, task.x0, task.y0)) if is_now else 0
+    first = opening((task.problem, task.x0, task.y0)) if is_now else Opening()
     # A named method, or a fixed number of steps, starts where it is told to. Outside a trace a
     # cold start takes the same program as a warm one, which then needs no compilation.
     screened = task.method is None and task.resume is None and (task.is_warm or is_now)
@@ -56,7 +56,7 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
         (None, None) if task.resume is None else (task.resume.state, task.resume.method)
     )
     arguments = (*task[:4], stored, tolerance)
-    problem, method, finish, run, conditions = compiled(_begin, plain_until > 0)(
+    problem, method, finish, run, conditions = compiled(_begin, first.effort)(
         *arguments, history=task.history, writer=writer
     )
     # Newton steps have no derivative to unroll.
@@ -68,7 +68,7 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
         # A fixed number of steps needs neither the memory nor the compile time of the full test.
         if is_concrete(limits.tolerance) and not any(map(float, limits.tolerance)):
             limits, finish = limits._replace(tolerance=None), None
-        return compiled(_advance, False)(problem, method, run, limits, finish, **options)
+        return compiled(_advance, "full")(problem, method, run, limits, finish, **options)
 
     _raise_if_broken(conditions)
     clock = 0 if task.resume is None else int(jax.device_get(run.clock))
@@ -82,18 +82,18 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
     try:
         while True:
             started = time.perf_counter()
-            plain = clock < plain_until
-            pause = np.int32(min(clock + 1 + stride, plain_until if plain else _NO_PAUSE))
+            effort, until = first if clock < first.steps else ("full", _NO_PAUSE)
+            pause = np.int32(min(clock + 1 + stride, until))
             if finish is not None:  # called from here, it is compiled only if it is needed
                 pause = np.int32(min(pause, finish.next_after(passed)))
             limits = task.limits._replace(pause=pause)
-            solution = compiled(_advance, plain)(problem, method, run, limits, None, **options)
+            solution = compiled(_advance, effort)(problem, method, run, limits, None, **options)
             run, previous = solution.state, clock
             *counts, tries = jax.device_get((run.status, run.clock, solution.steps, run.tries))
             status, clock, steps = map(int, counts)
             allowed, passed = task.limits.max_steps - (steps - clock), clock
             if finish and finishing.is_due(finish, status, np.int32(clock), allowed, tries):
-                run = compiled(finishing.finished, plain_until > 0)(problem, method, run, np.True_)
+                run = compiled(finishing.finished, first.effort)(problem, method, run, np.True_)
                 if jax.device_get(run.status) == Status.max_steps.code:
                     continue
             if status != Status.max_steps.code or steps >= task.limits.max_steps:

@@ -22,12 +22,8 @@ class Tries(NamedTuple):
 
     @staticmethod
     def none(like: Scalar) -> "Tries":
-        return Tries(
-            *(
-                jnp.full(like.shape, *how)
-                for how in [(-1, jnp.int32), (0, bool), (jnp.inf, like.dtype)]
-            )
-        )
+        clock, is_final = jnp.full(like.shape, -1, jnp.int32), jnp.zeros(like.shape, bool)
+        return Tries(clock, is_final, jnp.full(like.shape, jnp.inf, like.dtype))
 
 
 class Run(NamedTuple):

@@ -113,7 +113,7 @@ def assembled(arrays: Arrays, like: tuple[Run, str], writer: str) -> Solution:
             y=y,
             residuals=jnp.stack([figures["primal_residual"], figures["dual_residual"]], -1),
             record=required("resume.record", run.record),
-            tries=optional("resume.tries", run.tries) or Tries.none(figures["objective"]),
+            tries=optional("resume.tries", run.tries) or Tries.none(like=figures["objective"]),
             history=history,
             certificate=certificate,
         )

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from afba_jax import functions as fn
-from afba_jax.solver.compilation import plain_options
+from afba_jax.solver.compilation import options_for
 
 # Every case is a function of a 3 × 3 matrix or of a vector of 9 entries.
 _rng = np.random.default_rng(1)
@@ -84,7 +84,7 @@ POINTS = np.concatenate(
         [np.zeros(9), np.ones(9), 2 * np.eye(3).ravel(), -W, STEP * W],  # ties and kinks
     ]
 )
-QUICK = plain_options()
+QUICK = options_for("plain")
 
 
 def shaped(name, x):

@@ -10,18 +10,19 @@ from afba_jax.solver import compilation, execute
 from tests import models
 
 
-def test_only_tiny_and_modest_sparse_problems_skip_the_optimiser():
-    def plain(operator):
-        return compilation.plain_steps(afba.Problem(g=fn.L1(), L=operator)) > 0
+def test_only_small_and_modest_sparse_problems_skip_the_optimiser():
+    def effort(operator):
+        return compilation.opening(afba.Problem(g=fn.L1(), L=operator)).effort
 
-    assert plain(np.eye(8)) and plain(sparse.eye_array(10**4))
-    assert not plain(np.eye(100)) and not plain(sparse.eye_array(10**6))
-    assert not compilation.plain_steps((op.Gradient((64, 64)), np.zeros((64, 64))))
+    assert effort(np.eye(8)) == effort(sparse.eye_array(10**4)) == "plain"
+    assert effort(np.eye(100)) == "light"
+    assert effort(np.eye(1000)) == effort(sparse.eye_array(10**6)) == "full"
+    assert compilation.opening((op.Gradient((256, 256)), np.zeros((256, 256)))).effort == "full"
 
 
 def test_a_long_solve_goes_on_in_the_optimised_program(monkeypatch):
     problem, objective, _ = models.trend_filtering()
-    monkeypatch.setattr(execute, "plain_steps", lambda _: 100)
+    monkeypatch.setattr(execute, "opening", lambda _: compilation.Opening("plain", 100))
     solution = afba.solve(problem)
     assert solution.steps > 100
     np.testing.assert_allclose(solution.objective, models.optimum(objective), rtol=1e-5)

@@ -97,9 +97,9 @@ def test_a_failure_still_raises_while_leaks_are_checked():
 
 
 def test_compiler_options_are_probed_even_without_jit(monkeypatch):
-    monkeypatch.setattr(compilation, "_PLAIN", {"xla_no_such_option": True})
+    monkeypatch.setattr(compilation, "_OPTIONS", {"plain": {"xla_no_such_option": True}})
     with jax.disable_jit():
-        assert compilation.plain_options.__wrapped__() == {}
+        assert compilation.options_for.__wrapped__("plain") == {}
 
 
 REPEATED = {

@@ -16,7 +16,6 @@ from afba_jax.methods.metrics.geometry import Geometry
 from afba_jax.problems import AbstractProblem, Probe, Problem
 
 # Stand-ins for infinity whose squares, summed over many entries, still fit in float32.
-_FAR = 1e12
 _LONG_STEP = 1e24
 
 
@@ -199,7 +198,7 @@ def _landmarks(function: Function | None, noise: Vector, metric: Scale) -> tuple
             for nearer in (1, 2)
         )
         held = jax.tree.map(
-            lambda a, b: jnp.where((abs(a - b) < abs(a) / 4) & (abs(a) < _FAR * 1e-3), a, 0),
+            lambda a, b: jnp.where((abs(a - b) < abs(a) / 4) & (abs(a) < tuning.FAR * 1e-3), a, 0),
             point,
             again,
         )
@@ -208,7 +207,7 @@ def _landmarks(function: Function | None, noise: Vector, metric: Scale) -> tuple
     if function.is_quadratic:  # it has no bounds
         minimum = size(0.0)
         return minimum, minimum
-    minimum, bounds = jax.lax.map(size, jnp.array([0, _FAR], tree.real_dtype(noise)))
+    minimum, bounds = jax.lax.map(size, jnp.array([0, tuning.FAR], tree.real_dtype(noise)))
     return minimum, jnp.maximum(minimum, bounds)
 
 

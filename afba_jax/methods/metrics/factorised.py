@@ -1,7 +1,7 @@
 """Metrics that factorise Γ₁⁻¹ = ∇²h + ρ(W₀ + L*WL), for diagonal weights and one penalty ρ.
 
-The weights depend on the matrices alone, so a batch shares them and the factor. Each member tunes
-its own ρ.
+The weights depend on the matrices and on which bounds hold. A batch that shares the matrices shares
+the weights and the factor, and each member tunes its own ρ.
 """
 
 import abc
@@ -101,9 +101,6 @@ class _Residual(NamedTuple):
 
     problem: Problem
     inverse: LinearMap
-
-    def coordinates(self, x: Vector) -> Vector:
-        return x
 
     def point(self, coordinates: Vector) -> Vector:
         return coordinates

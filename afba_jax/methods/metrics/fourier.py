@@ -27,6 +27,9 @@ class FourierMetric(MatrixMetric):
     def basis(self, problem: Problem, x: Array, penalties: Steps) -> Basis:
         return _Frequencies(problem, x, penalties)
 
+    def coordinates(self, problem: Problem, x: Array, penalties: Steps) -> Array:
+        return _Frequencies(problem, x, penalties).coordinates(x)
+
 
 def with_fourier_h(problem: Problem) -> Problem | None:
     """`problem` with an h that this metric can invert, or `None` if it has no such term."""

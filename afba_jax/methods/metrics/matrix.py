@@ -24,8 +24,6 @@ _CANCELLATION = 1e-3  # Lx may cancel to 0, and counts as at least this share of
 class Basis(Protocol):
     """Coordinates in which Γ₁ is quick to apply."""
 
-    def coordinates(self, x: Vector) -> Vector: ...
-
     def point(self, coordinates: Vector) -> Vector: ...
 
     def move(self, at: Vector, force: Vector, geometry: Geometry) -> Vector:
@@ -49,6 +47,10 @@ class MatrixMetric(DiagonalMetric):
     @abc.abstractmethod
     def basis(self, problem: Problem, x: Vector, penalties: Steps) -> Basis:
         """For vectors like x. It is built once for each run of steps."""
+
+    def coordinates(self, problem: Problem, x: Vector, penalties: Steps) -> Vector:
+        """Those of x in the basis."""
+        return x
 
     def first_penalties(self, geometry: Geometry) -> Steps:
         gamma1, gamma2 = geometry.steps(smooth=0)

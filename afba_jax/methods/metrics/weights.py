@@ -17,8 +17,6 @@ from afba_jax.problems import Problem
 Weights: TypeAlias = tuple[Vector, Vector]
 """Shaped like (x, y), and pooled as the proxes need."""
 
-_FAR = 1e12
-
 
 def equilibrated(problem: Problem, x: Vector, y: Vector, diagonals: Scaling) -> Weights:
     """Those of the diagonal metric, in the units of h. Where h curves in all entries, its own."""
@@ -54,14 +52,16 @@ def holds(problem: Problem, x: Vector, y: Vector) -> Holds:
 
     def spans(function: Function | None, like: Vector) -> tuple[Vector, Vector]:
         if function is None:
-            return tree.add(like, _FAR), like
+            return tree.add(like, tuning.FAR), like
         signs = jax.tree.map(jnp.sign, tree.noise_like(like))
 
         def proxes(reach: Array) -> tuple[Vector, Vector]:
             point = tree.multiply(reach, signs)
             return function.prox(point, 1.0), function.conjugate_prox(point, 1.0)
 
-        found = jax.lax.map(proxes, jnp.array([1, -1, _FAR, -_FAR], tree.real_dtype(like)))
+        found = jax.lax.map(
+            proxes, jnp.array([1, -1, tuning.FAR, -tuning.FAR], tree.real_dtype(like))
+        )
         return largest_in_batch(jax.tree.map(lambda outputs: jnp.ptp(outputs, axis=0), found))
 
     widths, forces = (
@@ -92,7 +92,7 @@ def by_leverage(
     is_used = (flat_directions < 0.5) & ~is_fixed & (leverages > 0)
 
     # A narrow interval is the likelier to bind, and a row that binds wants more weight.
-    is_interval = is_used & (widths < _FAR / 2)
+    is_interval = is_used & (widths < tuning.FAR / 2)
     logs = jnp.log(jnp.where(is_interval, jnp.sqrt(leverages) / widths, 1))
     narrowness = jnp.exp(logs - is_interval * jnp.sum(logs) / jnp.maximum(jnp.sum(is_interval), 1))
     better = jnp.clip(narrowness, *tuning.NARROWNESS) / leverages

@@ -59,7 +59,7 @@ class MatrixStep(Splitting[MatrixState]):
         steps = self.metric.first_penalties(geometry)
         # This u is exact at a solution, so a warm start loses nothing.
         u = problem.probe(x, y, geometry.steps()).stationarity[0]
-        memory = Transformed(self.metric.basis(problem, x, steps).coordinates(x))
+        memory = Transformed(self.metric.coordinates(problem, x, steps))
         alpha, age = (
             jnp.full_like(geometry.norm, self.metric.first_relaxation),
             jnp.zeros((), jnp.int32),
