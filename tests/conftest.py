@@ -2,8 +2,9 @@ import gc
 import os
 from pathlib import Path
 
-import numpy as np
 import pytest
+
+from tests.compiler import known_flags
 
 # Through the environment, so that the processes which tests start get them too.
 os.environ |= {
@@ -12,9 +13,12 @@ os.environ |= {
     "JAX_COMPILATION_CACHE_DIR": str(Path(__file__).parents[1] / ".pytest_cache" / "jax"),
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.05",
     "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+    "XLA_FLAGS": os.environ.get("XLA_FLAGS") or known_flags(),
+    "OPENBLAS_NUM_THREADS": "1",  # the workers fill the cores, and idle BLAS threads spin
 }
 
 import jax
+import numpy as np
 
 jax.config.update("jax_enable_x64", True)
 # Compiled programs pile up, and each full collection walks them all.
