@@ -1,6 +1,6 @@
 """How far a probe is from a solution, measured on the problem's own data at that point."""
 
-import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +21,8 @@ USUAL_ROUNDING, MOST_ROUNDING = 4, 64
 
 # Entries get more of both, since a random estimate of their size is now and then far too small.
 _ENTRY_TOLERANCES, _ENTRY_ROUNDING = 10, 2
+# That is for up to 2⁸ entries. The rounding of a long sum or an FFT grows as its logarithm.
+_SHORT = 2**8
 # Cancellation in L or L* costs fewer digits than in a Hessian, and shows the noise of the other's
 # step. So there an entry's terms count as at least this share of their uncancelled size.
 _COUPLED = 0.3
@@ -34,6 +36,9 @@ class Errors(NamedTuple):
     """With all excused that rounding could account for."""
     final: Scalar
     """For when only rounding is left, which then still excuses no stuck entry and no gap."""
+    of_x: Scalar
+    of_y: Scalar
+    """`measured`, without the condition of the other variable."""
 
 
 class _Condition(NamedTuple):
@@ -53,7 +58,8 @@ class _Condition(NamedTuple):
 
     def error(self, units: int, moves: Scalar) -> Scalar:
         of_norm = ratio(self.residual - units * tree.norm(self.rounding), self.size)
-        least = _ENTRY_ROUNDING * units * jnp.finfo(moves.dtype).eps
+        growth = math.log(max(tree.size(self.rounding), _SHORT), _SHORT)
+        least = _ENTRY_ROUNDING * growth * units * jnp.finfo(moves.dtype).eps
         return jnp.maximum(of_norm, ratio(moves - least, self.move_size))
 
 
@@ -90,18 +96,17 @@ def errors(
     unknown = tree.add(tree.zeros_like(jax.eval_shape(measured)), jnp.nan)
     gap = jax.lax.cond(eqxi.unvmap_any(sums_done), measured, lambda: unknown)
 
-    def worst(of_gap: Scalar, units: int, is_excused: bool = False) -> Scalar:
+    def each(of_gap: Scalar, units: int, is_excused: bool = False) -> list[Scalar]:
         both = (
             c.error(units, c.unexplained_moves if is_excused else c.moves) for c in (of_x, of_y)
         )
-        return functools.reduce(jnp.maximum, both, of_gap).astype(atol.dtype)
+        return [jnp.maximum(error, of_gap).astype(atol.dtype) for error in both]
 
     within_atol = jnp.maximum(of_x.residual, of_y.residual) <= 0
-    return Errors(
-        measured=worst(gap.error(atol), USUAL_ROUNDING),
-        unexplained=worst(gap.error(atol, MOST_ROUNDING), MOST_ROUNDING, is_excused=True),
-        final=worst(jnp.where(within_atol, 0, gap.final_error(atol, MOST_ROUNDING)), MOST_ROUNDING),
-    )
+    usual = each(gap.error(atol), USUAL_ROUNDING)
+    excused = each(gap.error(atol, MOST_ROUNDING), MOST_ROUNDING, is_excused=True)
+    final = each(jnp.where(within_atol, 0, gap.final_error(atol, MOST_ROUNDING)), MOST_ROUNDING)
+    return Errors(jnp.maximum(*usual), jnp.maximum(*excused), jnp.maximum(*final), *usual)
 
 
 def _condition(

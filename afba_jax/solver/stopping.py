@@ -103,7 +103,7 @@ def judge(
     terms, bounds = _worst_case(probe, steps, state.geometry)
     # A residual of 0 proves nothing where rounding may have swallowed all of its terms.
     is_exact = jnp.all((residuals(probe) == 0) & ((terms > 0) | (bounds == 0)))
-    unknown = Errors(*[jnp.full_like(best.error, jnp.nan)] * 3), jnp.zeros(2, bool)
+    unknown = Errors(*[jnp.full_like(best.error, jnp.nan)] * 5), jnp.zeros(2, bool)
     if tolerance is None:
         return _verdict(*unknown, jnp.zeros_like(best.error), is_exact, best, clock)
     rtol, atol = tolerance
@@ -133,8 +133,10 @@ def judge(
         return jax.lax.fori_loop(0, rounds, measure, unknown), wanted & drifts
 
     # The branch keeps XLA from moving what the rounds share out of a loop that may not run.
-    (errors, zeroed), drifts = jax.lax.cond(rounds > 0, test, lambda: (unknown, False))
-    # An iterate that is still on its way leaves its record behind.
+    (errors, zeroed), drifts = jax.lax.cond(rounds > 0, test, lambda: (unknown, jnp.zeros(2, bool)))
+    # An iterate that is still on its way leaves its record behind. A variable whose own condition
+    # passes may move: y does for ever in the flat parts of an image.
+    drifts = jnp.any(drifts & ~(jnp.stack([errors.of_x, errors.of_y]) <= rtol))
     best = best._replace(since=jnp.where(drifts & _has_waited(best, clock), -1, best.since))
     excused = jnp.maximum(errors.unexplained, confirmed)
     errors = errors._replace(
@@ -168,11 +170,11 @@ def _has_waited(best: Record, clock: Count) -> Flag:
     return clock.astype(best.since.dtype) - best.since >= jnp.maximum(best.since, _LEAST_PATIENCE)
 
 
-def _drifts(z: Vector, earlier: Vector, steps: Scalar) -> Flag:
-    """Whether x or y has moved by over a rounding unit a step. Down a slope, no residual falls."""
+def _drifts(z: Vector, earlier: Vector, steps: Scalar) -> Bool[Array, "2"]:
+    """Which of x and y moved by over a rounding unit a step. Down a slope, no residual falls."""
     reach = steps * jnp.finfo(steps.dtype).eps
     moves = zip(z, tree.subtract(z, earlier), strict=True)
-    return jnp.any(jnp.array([tree.norm(move) > reach * tree.norm(part) for part, move in moves]))
+    return jnp.array([tree.norm(move) > reach * tree.norm(part) for part, move in moves])
 
 
 def _worst_case(probe: Probe, steps: Steps, geometry: Geometry) -> tuple[Pair, Pair]:

@@ -131,3 +131,12 @@ def test_an_ill_posed_fit_in_f_leaves_a_named_method_balanced():
     )
     named = afba.solve(problem, afba.ChambollePock(), rtol=1e-4, max_steps=20_000)
     assert named.objective == pytest.approx(float(afba.solve(problem).objective), rel=1e-4)
+
+
+def test_a_large_float32_deblurring_ends_at_the_rounding_of_its_transforms(rng):
+    clean, bell = models.photograph(256), np.exp(-(np.arange(-4, 5) ** 2) / 4.5)
+    blur = op.Convolution(np.float32(np.outer(bell, bell) / bell.sum() ** 2), clean.shape)
+    blurred = np.float32(blur(clean) + 0.02 * rng.normal(size=clean.shape))
+    h, D = fn.LeastSquares(blur, blurred), op.Gradient(clean.shape)
+    problem = afba.Problem(f=fn.Box(0.0, 1.0), h=h, g=fn.L21(0.005), L=D)
+    assert afba.solve(problem, max_steps=1024, throw=False).converged
