@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import skimage.data
 
 import afba_jax as afba
 from afba_jax import functions as fn
@@ -134,7 +135,7 @@ def test_an_ill_posed_fit_in_f_leaves_a_named_method_balanced():
 
 
 def test_a_large_float32_deblurring_ends_at_the_rounding_of_its_transforms(rng):
-    clean, bell = models.photograph(256), np.exp(-(np.arange(-4, 5) ** 2) / 4.5)
+    clean, bell = skimage.data.camera()[::2, ::2] / 255, np.exp(-(np.arange(-4, 5) ** 2) / 4.5)
     blur = op.Convolution(np.float32(np.outer(bell, bell) / bell.sum() ** 2), clean.shape)
     blurred = np.float32(blur(clean) + 0.02 * rng.normal(size=clean.shape))
     h, D = fn.LeastSquares(blur, blurred), op.Gradient(clean.shape)
