@@ -1,5 +1,6 @@
 """Newton steps that carry a slow solve most of the way. The solve's own method then goes on."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,9 +16,11 @@ from afba_jax.base.tree import Count, Flag, Scalar, Vector
 from afba_jax.base.widening import has_float64, with_float64
 from afba_jax.methods import tuning
 from afba_jax.methods.metrics import Geometry
+from afba_jax.methods.metrics.probing import holds_data
 from afba_jax.methods.newton import Newton, NewtonState
 from afba_jax.methods.valleys import hides_a_slope
-from afba_jax.problems import AbstractProblem, Probe
+from afba_jax.operators import Identity
+from afba_jax.problems import AbstractProblem, Probe, Problem
 
 
 class Finish(eqx.Module):
@@ -62,8 +65,8 @@ def polished(problem: AbstractProblem, z: Vector, geometry: Geometry, is_due: Fl
         problem, z, geometry = with_precision(arguments, jax.dtypes.canonicalize_dtype(float))
         problem = problem.prepare()
         found, probe = _newton(problem, z, geometry)
-        errors = _worst_entry(problem, probe), _rounding_error(problem, found.z, geometry)
-        error = jnp.maximum(jnp.maximum(*errors), np.finfo(precision).eps)
+        error = jnp.maximum(_rounding_error(problem, found.z, geometry), np.finfo(precision).eps)
+        error = jnp.maximum(error, _worst_entry(problem.as_problem(), probe))
         found = found._replace(error=jnp.where(found.is_exact, error, found.error))
         return with_precision(found, precision)
 
@@ -93,13 +96,31 @@ class _Search(NamedTuple):
     """The subproblems since it last fell."""
 
 
+def _posed(
+    problem: Problem, x: Vector, y: Vector, geometry: Geometry
+) -> tuple[Problem, NewtonState, Callable[[Probe], Probe]]:
+    """The problem for Newton's method, its start, and the way back from a probe of it."""
+    f = problem.f
+    if f is None or f.takes_entrywise_steps or problem.l is not None or not holds_data(problem.h):
+        return problem, Newton().start(problem, x, y, geometry), lambda probe: probe
+    # A ball or a simplex in f would give all columns of a fit one step, so it moves to g.
+    u = problem.probe(x, y, geometry.steps()).stationarity[0]
+    blocks = [(f, Identity(), u)] + ([] if y is None else [(problem.total_g, problem.coupling, y)])
+    g, L, duals = zip(*blocks, strict=True)
+    moved = problem.replace(f=None, g=g, L=L)
+
+    def back(probe: Probe) -> Probe:
+        (u, y, *_), (x, v, *_) = (*probe.y, None), (*probe.feasibility[0], None)
+        return problem.probe_at(x, y, u, v)
+
+    return moved, Newton().init(moved, x, duals), back
+
+
 def _newton(problem: AbstractProblem, z: Vector, geometry: Geometry) -> tuple[Polished, Probe]:
-    saddle, method = problem.as_problem(), Newton()
-    assert saddle is not None
-    x, y = z if saddle is problem else z[0]
-    if saddle is not problem:  # an inclusion has no balance
-        geometry = geometry._replace(balance=jnp.ones_like(geometry.balance))
-    start = method.start(saddle, x, y, geometry)
+    is_inclusion, method = problem.as_problem() is not problem, Newton()
+    if is_inclusion:  # it has no balance
+        z, geometry = z[0], geometry._replace(balance=jnp.ones_like(geometry.balance))
+    saddle, start, back = _posed(problem.as_problem(), z[0], z[1], geometry)
     stiffness = tree.reciprocal(tuple(start.steps))
 
     def within(units: float, last: _Search) -> Flag:
@@ -128,14 +149,14 @@ def _newton(problem: AbstractProblem, z: Vector, geometry: Geometry) -> tuple[Po
     last = jax.lax.while_loop(unfinished, iterate, first)
     # Short of a real gain it is no use: y runs off like this where no point is feasible.
     is_better = tuning.FINISH_GAIN * last.least < first.least
-    found = last.best[:2] if saddle is problem else (last.best[:2], None)
     is_exact = is_better & within(tuning.CLOSE_ROUNDING, last)
-    return Polished(found, is_better, is_exact, jnp.full_like(last.least, jnp.inf)), last.best
+    best = back(last.best)
+    found = (best[:2], None) if is_inclusion else best[:2]
+    return Polished(found, is_better, is_exact, jnp.full_like(last.least, jnp.inf)), best
 
 
-def _worst_entry(problem: AbstractProblem, probe: Probe) -> Scalar:
+def _worst_entry(problem: Problem, probe: Probe) -> Scalar:
     """The largest residual over its own terms. A norm, in any metric, can hide one entry."""
-    problem = problem.as_problem() or problem
     x, y = tree.multiply(tree.noise_like(probe[:2]), probe[:2])  # these terms do not cancel
     sides = (
         (

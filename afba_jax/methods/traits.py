@@ -12,6 +12,7 @@ from afba_jax.base.rerun import can_rerun
 from afba_jax.base.spaces import Space
 from afba_jax.base.term import Term
 from afba_jax.functions import Linear, Quadratic, SquaredL2
+from afba_jax.functions.calculus.sums import Tilted
 from afba_jax.methods import costs
 from afba_jax.methods.accelerations.working_set import set_size
 from afba_jax.methods.finish import Finish
@@ -104,7 +105,9 @@ def _factorised(problem: AbstractProblem, space: Space, finish: Finish | None) -
         problem, moves = problem.replace(f=None, h=f), ["f moves into h, which is factorised."]
     h, L, image = problem.h, problem.coupling, jax.eval_shape(lambda x: problem.couple(x), space)
     is_curved = h is not None and not isinstance(h, Linear)
-    if is_complex((space, image)) or (L is None and not isinstance(h, Quadratic)):
+    # With no g, a step for each entry does better on a fit. But a ball or a simplex allows none.
+    is_scalable = problem.f is None or problem.f.takes_entrywise_steps
+    if is_complex((space, image)) or (L is None and is_scalable and not isinstance(h, Quadratic)):
         return None
     n, m = tree.size(space), tree.size(image)
     if is_curved and costs.affords_band(problem, space):
@@ -144,11 +147,11 @@ def has_known_smoothness(problem: AbstractProblem) -> bool:
 
 
 def _with_h_in_f(problem: Problem) -> Problem | None:
-    """For h = ½ Σ weight · (x − center)², if f + h has a prox."""
+    """For h = ½ Σ weight · (x − center)² and perhaps a linear term, if f + h has a prox."""
     f, h = problem.f, problem.h
-    if not isinstance(h, SquaredL2):
+    curved = h.function if isinstance(h, Tilted) else h
+    if not isinstance(curved, SquaredL2):
         return None
-    if f is None:
-        return problem.replace(f=h, h=None)
-    has_prox = f.is_separable or getattr(h.weight, "shape", None) == ()
-    return problem.replace(f=f + h, h=None) if has_prox else None
+    total = curved if f is None else f + curved
+    total = total + h.term if isinstance(h, Tilted) else total
+    return problem.replace(f=total, h=None) if total.has_prox else None
