@@ -1,5 +1,6 @@
 """The shapes of variables, and the errors for shapes that do not fit."""
 
+from numbers import Number
 from typing import Any, TypeAlias
 
 import jax
@@ -18,10 +19,16 @@ def array_space(shape: int | tuple[int, ...]) -> Space:
 
 
 def as_space(shape: Any) -> Space:
-    """The space of a shape, or of a pytree of arrays or of `jax.ShapeDtypeStruct`."""
-    leaves = jax.tree.leaves(shape)
-    is_pytree = leaves and not any(isinstance(leaf, int | np.integer) for leaf in leaves)
-    return space_of(shape) if is_pytree and hasattr(leaves[0], "shape") else array_space(shape)
+    """The space of a shape, or of a pytree of shapes, arrays or `jax.ShapeDtypeStruct`."""
+
+    def is_shape(node: Any) -> bool:
+        return isinstance(node, tuple | list) and all(isinstance(n, Number) for n in node)
+
+    def each(node: Any) -> Space:
+        is_array = hasattr(node, "shape") and not np.isscalar(node)
+        return space_of(node) if is_array else array_space(node)
+
+    return each(shape) if shape is None else jax.tree.map(each, shape, is_leaf=is_shape)
 
 
 def as_shape(shape: Any) -> tuple[int, ...]:
@@ -31,12 +38,12 @@ def as_shape(shape: Any) -> tuple[int, ...]:
     return tuple(int(size) for size in sizes)
 
 
-def as_axes(axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+def as_axes(axes: Any, shape: tuple[int, ...], name: str = "axes") -> tuple[int, ...]:
     """Distinct axes of `shape`, counted from the front; all of them for `None`."""
     listed = list(range(len(shape)) if axes is None else axes if np.iterable(axes) else (axes,))
     found = tuple(int(axis) % len(shape) for axis in listed if -len(shape) <= axis < len(shape))
     if not found or len(set(found)) != len(listed):
-        raise ValueError(f"`axes` must be distinct axes of shape {shape}, but got {axes!r}.")
+        raise ValueError(f"`{name}` must be distinct axes of shape {shape}, but got {axes!r}.")
     return found
 
 
@@ -89,6 +96,12 @@ def common_length(arrays: Any, name: str, advice: str) -> int:
             f"{shapes!s:.200}. {advice}"
         )
     return shapes[0][0]
+
+
+def column_count(space: Space | None, rows: int) -> int | None:
+    """That of a matrix with so many rows. A single column is more often a slip, and gets `None`."""
+    shape = getattr(space, "shape", ())
+    return shape[1] if len(shape) == 2 and shape[0] == rows and shape[1] > 1 else None
 
 
 def widest(*candidates: Space | None) -> Space | None:

@@ -105,7 +105,9 @@ class Operator(Hints):
 
     def __matmul__(self, other: Any) -> Any:
         """The composition with an operator or a matrix, or the product with a vector."""
-        if isinstance(other, Operator) or _algebra().is_matrix_for(other, self):
+        if isinstance(other, Operator):
+            return other.__rmatmul__(self)  # a variable keeps its blocks apart
+        if _algebra().is_matrix_for(other, self):
             return _algebra().Composition(self, other)
         return self(other)
 
@@ -113,12 +115,17 @@ class Operator(Hints):
         return _algebra().Composition(other, self)
 
     def __add__(self, other: Any) -> "Operator":
+        if isinstance(other, Operator):
+            return other.__radd__(self)
         return _algebra().Sum(self, other)
+
+    def __radd__(self, other: Any) -> "Operator":
+        return _algebra().Sum(other, self)
 
     def __mul__(self, factor: Any) -> "Operator":
         return _algebra().Multiple(factor, self)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __rmul__ = __mul__
 
     def __truediv__(self, divisor: Any) -> "Operator":
         return self * (1 / divisor)

@@ -17,7 +17,9 @@ from afba_jax.operators.diagonal import Diagonal, Identity
 from afba_jax.operators.wrapped import as_operator
 
 
-class _Blocks(Operator):
+class Blocks(Operator):
+    """A row or a column of operators."""
+
     operators: tuple[Operator, ...]
 
     def __init__(self, operators: Sequence[Any]):
@@ -38,7 +40,7 @@ class _Blocks(Operator):
         return _entries(self, formula) if _stores_entries(self) else None
 
 
-class Stack(_Blocks, init=False):
+class Stack(Blocks, init=False):
     """x ↦ (L₁x, L₂x, …).
 
     Example:
@@ -82,7 +84,7 @@ class Stack(_Blocks, init=False):
         return self.replace(operators=tuple(L.bind(space) for L in self.operators))
 
 
-class HStack(_Blocks, init=False):
+class HStack(Blocks, init=False):
     """(x₁, x₂, …) ↦ L₁x₁ + L₂x₂ + ….
 
     Example:
@@ -176,7 +178,7 @@ def block_matrix(rows: Sequence[Sequence[Any]]) -> Stack:
 
 
 def _stores_entries(L: Operator) -> bool:
-    if isinstance(L, _Blocks):
+    if isinstance(L, Blocks):
         return any(map(_stores_entries, L.operators))
     return L.entrywise(lambda entry: entry) is not None
 
@@ -184,7 +186,7 @@ def _stores_entries(L: Operator) -> bool:
 def _entries(L: Operator, formula: Callable[[Array], Array]) -> Operator | None:
     """`entrywise` with identities spelled out: beside a matrix, they take part in its scaling."""
     match L:
-        case _Blocks():
+        case Blocks():
             parts = tuple(_entries(part, formula) for part in L._parts())
             return None if any(part is None for part in parts) else L.replace(operators=parts)
         case Multiple():

@@ -10,7 +10,14 @@ from jaxtyping import Array, Int
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_array, as_vector, is_concrete
-from afba_jax.base.spaces import Space, array_space, as_space, require_broadcasts, space_of
+from afba_jax.base.spaces import (
+    Space,
+    array_space,
+    as_shape,
+    as_space,
+    require_broadcasts,
+    space_of,
+)
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.base import Operator, Shaped
 
@@ -72,6 +79,8 @@ class Real(Shaped, init=False):
 class Diagonal(Shaped):
     """x ↦ entries · x, entry by entry. `entries` may broadcast over a larger `shape`.
 
+    For a smaller one, use `BroadcastDiagonal`.
+
     Example:
         >>> op.Diagonal([3.0, 1.0]).norm().item()
         3.0
@@ -108,6 +117,50 @@ class Diagonal(Shaped):
 
     def entrywise(self, formula: Callable[[Array], Array]) -> Operator:
         return self.replace(entries=jax.tree.map(formula, self.entries))
+
+
+class BroadcastDiagonal(Shaped):
+    """x ↦ entries · x, where x too may broadcast, as an image does over the maps of several coils.
+
+    Example:
+        >>> op.BroadcastDiagonal([[1.0], [2.0]], shape=(2,))([3.0, 4.0]).tolist()
+        [[3.0, 4.0], [6.0, 8.0]]
+    """
+
+    entries: Array
+
+    def __init__(self, entries: Any, shape: Any):
+        super().__init__(array_space(shape))
+        self.entries = as_array(entries, "entries")
+        try:
+            np.broadcast_shapes(self.entries.shape, as_shape(shape))
+        except ValueError as error:
+            raise ValueError(
+                f"`entries` has shape {self.entries.shape}, which does not broadcast with `shape` "
+                f"{as_shape(shape)}. Give it the same last axes as x, or length 1 there."
+            ) from error
+
+    def _apply(self, x: Array) -> Array:
+        return self.entries * x
+
+    def _adjoint(self, y: Array) -> Array:
+        shape = self._known_domain("adjoint").shape
+        padded = (1,) * (y.ndim - len(shape)) + shape
+        repeated = [axis for axis, size in enumerate(padded) if size == 1]
+        return jnp.sum(jnp.conj(self.entries) * y, repeated).reshape(shape)
+
+    def _squares(self) -> Array:
+        """The diagonal of L*L, which has no other entries."""
+        return self._adjoint(jnp.broadcast_to(self.entries, self.codomain.shape)).real  # pyright: ignore
+
+    def norm(self) -> Scalar:
+        return jnp.sqrt(tree.largest(self._squares()))
+
+    def _solve_shifted_gram(self, rhs: Array, step: Scalar, guess: Vector) -> Array:
+        return rhs / (1 + step * self._squares())
+
+    def entrywise(self, formula: Callable[[Array], Array]) -> Operator:
+        return self.replace(entries=formula(self.entries))
 
 
 class Mask(Diagonal):

@@ -1,6 +1,7 @@
 """Finite differences. They use slices and padding only, which fuse and which shard by halos."""
 
 import math
+from numbers import Integral
 from typing import Any
 
 import equinox as eqx
@@ -64,6 +65,52 @@ class Gradient(_Stencil, init=False):
         # Along one axis, a bare array is accepted for the tuple that holds it.
         is_bare = len(self.axes) == 1 and not (isinstance(y, tuple) and len(y) == 1)
         return super().adjoint((as_array(y, "y"),) if is_bare else y)
+
+
+class Difference(Operator):
+    """x ↦ numpy.diff(x, order, axis), which is shorter than x by `order` along that axis.
+
+    Example:
+        >>> op.Difference((4,), order=2)([1.0, 4.0, 9.0, 16.0]).tolist()
+        [2.0, 2.0]
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    axis: int = eqx.field(static=True)
+
+    def __init__(self, shape: Any, order: int = 1, axis: int = -1):
+        self.shape = as_shape(shape)
+        if not isinstance(axis, Integral):
+            raise TypeError("`axis` must be one integer. For several, use `op.Gradient`.")
+        (self.axis,) = as_axes(axis, self.shape, "axis")
+        if not (isinstance(order, Integral) and 0 <= order < self.shape[self.axis]):
+            raise ValueError(
+                f"`order` must be an integer from 0 to {self.shape[self.axis] - 1}, below the "
+                f"length of that axis, but got {order!r}."
+            )
+        self.order = int(order)
+
+    @property
+    def domain(self) -> Space:
+        return array_space(self.shape)
+
+    def _apply(self, x: Array) -> Array:
+        return jnp.diff(x, self.order, self.axis)
+
+    def _adjoint(self, y: Array) -> Array:
+        margins = [(self.order * (axis == self.axis),) * 2 for axis in range(y.ndim)]
+        return (-1) ** self.order * jnp.diff(jnp.pad(y, margins), self.order, self.axis)
+
+    def norm(self) -> Scalar:
+        return self._first.norm() ** self.order
+
+    def gram_spectrum_bound(self) -> Array:
+        return self._first.gram_spectrum_bound() ** self.order
+
+    @property
+    def _first(self) -> Gradient:
+        return Gradient(self.shape, self.axis)
 
 
 class SymmetrisedGradient(_Stencil, init=False):

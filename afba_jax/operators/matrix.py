@@ -1,5 +1,6 @@
 """Dense matrices."""
 
+import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from jaxtyping import Array, Inexact
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_array
-from afba_jax.base.spaces import Space, array_space
+from afba_jax.base.spaces import Space, array_space, column_count
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.base import Operator
 
@@ -24,8 +25,42 @@ def product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
-class Matrix(Operator):
-    """x ↦ matrix @ x, for a vector x or, if `columns` is given, a matrix with so many columns.
+class Stored(Operator):
+    """A matrix. It takes a vector x, or a matrix once `columns` is given or `bind` has found it."""
+
+    columns: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    @abc.abstractmethod
+    def _size(self) -> tuple[int, ...]: ...
+
+    @property
+    def domain(self) -> Space:
+        return array_space((self._size[1], *self.columns))
+
+    @property
+    def codomain(self) -> Space:
+        return array_space((self._size[0], *self.columns))
+
+    def bind(self, space: Space) -> Operator:
+        count = None if self.columns else column_count(space, self._size[1])
+        return self.replace(columns=(count,)) if count else super().bind(space)
+
+
+def has_matrices(term: Any) -> bool:
+    nodes = jax.tree.leaves(term, is_leaf=lambda node: isinstance(node, Stored))
+    return any(isinstance(node, Stored) for node in nodes)
+
+
+def fitted(L: Operator, image: Space | None) -> Operator:
+    """L on matrices, if it is a plain matrix and its `image` has columns."""
+    if isinstance(L, Stored) and not L.columns and (count := column_count(image, L._size[0])):
+        return L.replace(columns=(count,))
+    return L
+
+
+class Matrix(Stored):
+    """x ↦ matrix @ x, for a vector x or a matrix with so many `columns`. A problem infers them.
 
     Example:
         >>> op.Matrix([[1.0], [2.0]]).adjoint([1.0, 1.0]).tolist()
@@ -33,7 +68,6 @@ class Matrix(Operator):
     """
 
     matrix: Inexact[Array, "m n"]
-    columns: tuple[int, ...] = eqx.field(static=True)
     spectrum: Any
     """After `factorised`: the squared singular values, the right vectors, and the left if wide."""
 
@@ -47,12 +81,8 @@ class Matrix(Operator):
         self.columns, self.spectrum = () if columns is None else (columns,), None
 
     @property
-    def domain(self) -> Space:
-        return array_space((self.matrix.shape[1], *self.columns))
-
-    @property
-    def codomain(self) -> Space:
-        return array_space((self.matrix.shape[0], *self.columns))
+    def _size(self) -> tuple[int, ...]:
+        return self.matrix.shape
 
     def _apply(self, x: Array) -> Array:
         return product(self.matrix, x)

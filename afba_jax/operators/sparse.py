@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Inexact, Int
 
 from afba_jax.base.arrays import as_array, is_concrete
-from afba_jax.base.spaces import Space, array_space
+from afba_jax.base.spaces import Space
 from afba_jax.base.tree import Scalar
 from afba_jax.operators.base import Operator
-from afba_jax.operators.matrix import holder_bound
+from afba_jax.operators.matrix import Stored, holder_bound
 
 _WIDEST_CHUNK, _WIDEST_BAND = 8, 16
 _SCATTER_COST = 2  # adding a chunk into its row costs about as much as two of its slots
@@ -53,7 +53,7 @@ class Chunks(NamedTuple):
         return total.add(sums, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-class Sparse(Operator):
+class Sparse(Stored):
     """x ↦ Ax for a SciPy sparse matrix or a BCOO or BCSR array, in memory linear in the nonzeros.
 
     `values` holds them, in row order for a SciPy matrix and in the order of `data` otherwise.
@@ -77,7 +77,7 @@ class Sparse(Operator):
         if len(matrix.shape) != 2:
             raise ValueError(f"`{name}` must be a matrix, but has shape {matrix.shape}.")
         rows, columns, values = _triplets(matrix, name)
-        self.values, self.slots = as_array(values, name), None
+        self.values, self.slots, self.columns = as_array(values, name), None, ()
         self.shape = height, width = tuple(map(int, matrix.shape))  # pyright: ignore
         self.band = _band(rows, columns, height, width)
         self.layouts = (
@@ -86,12 +86,8 @@ class Sparse(Operator):
         )
 
     @property
-    def domain(self) -> Space:
-        return array_space(self.shape[1])
-
-    @property
-    def codomain(self) -> Space:
-        return array_space(self.shape[0])
+    def _size(self) -> tuple[int, ...]:
+        return self.shape
 
     def prepare(self) -> "Sparse":
         return self.replace(slots=(self._slots(0), self._slots(1)))
@@ -100,10 +96,16 @@ class Sparse(Operator):
         return self.layouts[side].gather(self.values) if self.slots is None else self.slots[side]
 
     def _apply(self, x: Array) -> Array:
-        return self.layouts[0].multiply(self._slots(0), x, self.shape[0])
+        return self._product(0, self._slots(0), x)
 
     def _adjoint(self, y: Array) -> Array:
-        return self.layouts[1].multiply(jnp.conj(self._slots(1)), y, self.shape[1])
+        return self._product(1, jnp.conj(self._slots(1)), y)
+
+    def _product(self, side: int, slots: Array, x: Array) -> Array:
+        def multiply(column: Array) -> Array:
+            return self.layouts[side].multiply(slots, column, self.shape[side])
+
+        return jax.vmap(multiply, 1, 1)(x) if self.columns else multiply(x)
 
     def norm(self) -> Scalar:
         return jnp.minimum(super().norm(), holder_bound(self))
@@ -115,7 +117,8 @@ class Sparse(Operator):
         layout = self.layouts[0]
         rows = jnp.arange(self.shape[0]) if layout.rows is None else layout.rows
         on_diagonal = jnp.sum(jnp.where(layout.columns == rows, self._slots(0), 0), axis=0)
-        return jax.ops.segment_sum(on_diagonal, rows, min(self.shape))
+        diagonal = jax.ops.segment_sum(on_diagonal, rows, min(self.shape))
+        return diagonal[:, None] if self.columns else diagonal
 
     def to_scipy(self) -> Any:
         import scipy.sparse

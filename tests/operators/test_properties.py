@@ -21,6 +21,8 @@ A, B = normal(size=(3, 4)), normal(size=(3, 2))
 Z, d = normal(size=(5, 4)) + 1j * normal(size=(5, 4)), normal(size=4) + 1j * normal(size=4)
 ARROW = (np.eye(20) + np.eye(20)[0] + np.eye(20)[:, :1]) * normal(size=(20, 20))
 SMALL, LARGE = normal(size=(2, 3)), normal(size=(4, 3))
+SPARSE = op.Sparse(scipy.sparse.csc_array(Z))
+w, bias, _ = op.variables(w=(4, 2), bias=2, unused=())
 KEEP = np.array([True, False, True, True])
 
 
@@ -46,11 +48,18 @@ CASES = {
     "identity": (op.Identity({"a": np.zeros(2), "b": np.zeros((1, 2))}), lambda x: x),
     "real": (op.Real(3), np.real),
     "diagonal": (op.Diagonal(d, (2, 4)), lambda x: d * x),
+    "broadcast diagonal": (op.BroadcastDiagonal(Z[:, None], (2, 1)), lambda x: Z[:, None] * x),
+    "sum of entries": (op.SumAlong((2, 3, 2), (0, -1)), lambda x: x.sum((0, 2))),
+    "matrix diagonal": (op.MatrixDiagonal((2, 3, 3)), lambda x: np.einsum("kii->ki", x)),
+    "trace of entries": (op.Trace((3, 3)), np.trace),
+    "difference": (op.Difference((2, 24), 3), lambda x: np.diff(x, 3)),
+    "named blocks": (A @ (2 * w) - bias, lambda x: 2 * A @ x["w"] - x["bias"]),
+    "columns, sparse": (SPARSE.bind(np.zeros((4, 2))), lambda x: Z @ x),
     "mask": (op.Mask(KEEP), lambda x: KEEP * x),
     "subsample": (op.Subsample([4, 0, 4], (2, 3)), lambda x: x.ravel()[[4, 0, 4]]),
     "wide matrix": (op.Matrix(A, columns=2), lambda x: A @ x),
     "complex matrix": (op.Matrix(Z), lambda x: Z @ x),
-    "even sparse": (op.Sparse(scipy.sparse.csc_array(Z)), lambda x: Z @ x),
+    "even sparse": (SPARSE, lambda x: Z @ x),
     "uneven sparse": (op.Sparse(scipy.sparse.csr_array(ARROW)), lambda x: ARROW @ x),
     "gradient": (op.Gradient((4, 2, 3), (0, -1)), lambda x: (forward(x, 0), forward(x, 2))),
     "symmetrised gradient": (op.SymmetrisedGradient((5, 6)), symmetrised),
@@ -201,7 +210,7 @@ def test_norm_is_safe_and_close(name):
 def test_entrywise_gives_the_stored_entries(name):
     m = measured(name)
     stored = ("diagonal", "mask", "matrix", "sparse", "adjoint", "multiple", "stack", "blocks")
-    assert (m["magnitudes"] is not None) == name.endswith(stored)
+    assert (m["magnitudes"] is not None) == name.endswith((*stored, "entries"))
     if m["magnitudes"] is not None:
         real, imaginary = np.split(np.hsplit(m["matrix"], 2)[0], 2)
         assert_close(m["magnitudes"], np.kron(np.eye(2), np.hypot(real, imaginary)))

@@ -11,16 +11,12 @@ from afba_jax.base.closure import has_callables
 from afba_jax.base.linear import LinearMap
 from afba_jax.base.tree import Count, Vector
 from afba_jax.methods import tuning
-from afba_jax.operators import Matrix, Sparse
+from afba_jax.operators.matrix import has_matrices
 
 
 def holds_data(term: Any) -> bool:
     """Whether it holds a matrix or a callable. The library's other maps are evenly scaled."""
-
-    def is_matrix(node: Any) -> bool:
-        return isinstance(node, Matrix | Sparse)
-
-    return has_callables(term) or any(map(is_matrix, jax.tree.leaves(term, is_leaf=is_matrix)))
+    return has_callables(term) or has_matrices(term)
 
 
 def squared_sums(linear: LinearMap, like: Vector, weights: Vector, round: Count) -> Vector:
