@@ -86,8 +86,16 @@ class Function(Hints):
     __array_ufunc__ = None  # NumPy then leaves `number * f` to this class
 
     def __add__(self, other: "Function") -> "Function":
-        """The sum with a linear term or a `SquaredL2`, or of two smooth functions."""
+        """The sum. It keeps a prox or a gradient where it can, and `minimize` takes any."""
         return _calculus().add(self, other)
+
+    def __radd__(self, other: Any) -> "Function":
+        is_start = isinstance(other, int) and other == 0  # that of `sum`
+        return self if is_start else _calculus().add(self, other)
+
+    def __matmul__(self, L: Any) -> "Function":
+        """x ↦ f(Lx), for an operator, a matrix or a linear callable."""
+        return _calculus().Composed(self, L)
 
     def _value(self, x: Vector) -> Scalar:
         raise NotImplementedError(f"{type(self).__name__} must define `_value`.")

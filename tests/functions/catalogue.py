@@ -28,6 +28,7 @@ VECTOR = {
     "SquaredHinge": fn.SquaredHinge(np.sign(C), W),
     "Logistic": fn.Logistic(np.sign(C), W),
     "Poisson": fn.Poisson(np.arange(9) % 3, W),
+    "LogPoisson": fn.LogPoisson(np.arange(9) % 3, W),
     "NegativeEntropy": fn.NegativeEntropy(W),
     "LogBarrier": fn.LogBarrier(W),
     "Linear": fn.Linear(C),
@@ -68,6 +69,7 @@ MATRIX = {
     "SemidefiniteCone": fn.SemidefiniteCone(),
     "ExponentialCone": fn.ExponentialCone(),
     "DualExponentialCone": fn.DualExponentialCone(),
+    "PowerCone": fn.PowerCone([0.2, 0.5, 0.9]),
     "AlongAxis": fn.AlongAxis(fn.Simplex(), 0),
 }
 TUPLE = {"SeparableSum": fn.SeparableSum((fn.L1(), fn.L2Ball()))}

@@ -11,7 +11,7 @@ from tests.functions.catalogue import CASES, GENERIC, POINTS, QUICK, STEP, A, C,
 REAL = {"Max", "TotalVariation1D", "PositivePart", "Quantile", "Hinge", "SquaredHinge", "Logistic"}
 REAL |= {"Poisson", "NegativeEntropy", "LogBarrier", "SoftmaxCrossEntropy", "Box", "NonNegative"}
 REAL |= {"Simplex", "BoxSection", "RotatedSecondOrderCone", "ExponentialCone"}
-REAL |= {"DualExponentialCone", "TightComposition", "AlongAxis"}
+REAL |= {"DualExponentialCone", "TightComposition", "AlongAxis", "LogPoisson", "PowerCone"}
 Z, c = A + 1j * A[::-1, ::-1], C + 1j * C[::-1]
 COMPLEX = {name: f for name, f in CASES.items() if name not in REAL} | {
     "SquaredL2": fn.SquaredL2(2.0, c),

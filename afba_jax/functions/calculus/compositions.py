@@ -19,6 +19,7 @@ from afba_jax.functions.calculus.sums import SeparableSum
 from afba_jax.functions.catalogue.groups import L2
 from afba_jax.functions.catalogue.spectral import Spectral
 from afba_jax.operators import Operator, as_operator
+from afba_jax.operators.matrix import fitted
 
 
 class Distance(Function):
@@ -64,14 +65,19 @@ class Distance(Function):
         return L2(self.weight).conjugate_prox(self.set.conjugate_prox(y, step), step)
 
 
-class _OfOperator(Function):
+class Composed(Function):
+    """f(Lx), written `f @ L`. It has a gradient if f has, and no prox."""
+
     function: Function
     L: Operator
 
     def __init__(self, function: Function, L: Any, shape: Any = None):
         if not isinstance(function, Function):
             raise TypeError("`function` must come from `afba_jax.functions`.")
-        self.function, self.L = function, as_operator(L, shape, name="L")
+        if isinstance(L, Function):
+            raise TypeError("`L` is a function, but must be linear: an operator or a matrix.")
+        self.function = function
+        self.L = fitted(as_operator(L, shape, name="L"), function.suggested_domain)
         if self.L.domain is not None:
             function._require_fit(self.L.codomain)
 
@@ -108,8 +114,9 @@ class _OfOperator(Function):
         return self.function, self.L
 
 
-class SmoothComposition(_OfOperator, init=False):
-    """f(Lx), for a smooth f. It has a gradient and no prox. Only a callable L needs `shape`.
+class SmoothComposition(Composed, init=False):
+    """f(Lx), for a smooth f. It has a gradient and no prox. Only a callable L needs `shape`,
+    which may be a pytree of shapes.
 
     Example:
         >>> fn.SmoothComposition(fn.Logistic(), [[1.0, 2.0]]).grad([0.0, 0.0]).tolist()
@@ -124,7 +131,7 @@ class SmoothComposition(_OfOperator, init=False):
 _NOT_TIGHT = "LL* must be a positive multiple of I. Otherwise pass the two as `g` and `L`."
 
 
-class TightComposition(_OfOperator, init=False):
+class TightComposition(Composed, init=False):
     """f(Lx) where LL* = νI for some ν > 0, as for an orthogonal transform. It keeps f's prox.
 
     Example:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -79,6 +80,34 @@ class Similar(Derived):
 
     def domain_support(self, direction: Vector) -> tuple[Vector, Scalar]:
         return self.function.domain_support(direction)
+
+
+class Pair(Similar):
+    """function + term. A subclass may know its prox."""
+
+    term: Any
+    order: int = eqx.field(static=True, default=0)
+    """1 if `+` made it of them in this order, −1 if in the other, and 0 if it is one term."""
+
+    @property
+    def suggested_domain(self) -> Space | None:
+        return widest(self.function.suggested_domain, self.term.suggested_domain)
+
+    def bind(self, space: Space) -> Function:
+        return super().bind(space).replace(term=self.term.bind(space))
+
+    def _value(self, x: Vector) -> Scalar:
+        return self.function(x) + self.term(x)
+
+    def _grad(self, x: Vector) -> Vector:
+        return tree.add(self.function.grad(x), self.term.grad(x))
+
+    def curvature_bound(self, direction: Vector) -> Vector:
+        return tree.add(*(part.curvature_bound(direction) for part in (self.function, self.term)))
+
+    def hessian_bandwidth(self, space: Space) -> int | None:
+        widths: list[Any] = [part.hessian_bandwidth(space) for part in (self.function, self.term)]
+        return None if None in widths else max(widths)
 
 
 class Scaled(Similar):

@@ -1,4 +1,4 @@
-"""Sums that keep a prox or a gradient."""
+"""Sums, and the prox or gradient that they keep."""
 
 import functools
 from typing import Any
@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.spaces import Space, widest
+from afba_jax.base.spaces import Space
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions.base import Function, inner_product
-from afba_jax.functions.calculus.derived import Similar, off_zero
+from afba_jax.functions.calculus.chains import Chained, can_chain
+from afba_jax.functions.calculus.derived import Pair, off_zero
 from afba_jax.functions.catalogue.penalties import L1, SquaredL2
 from afba_jax.functions.catalogue.quadratics import Linear
 
@@ -19,17 +20,16 @@ from afba_jax.functions.catalogue.quadratics import Linear
 def add(first: Function, second: Function) -> Function:
     if not isinstance(second, Function):
         raise TypeError("Only a function can be added to a function. A constant changes nothing.")
-    for function, term in ((first, second), (second, first)):
+    both = (first, second, 1), (second, first, -1)
+    for function, term, order in both:
         if isinstance(term, Linear):
-            return Tilted(function, term)
+            return Tilted(function, term, order)
         if isinstance(term, SquaredL2) and function.has_prox and _is_uniform(term, function):
-            return AddQuadratic(function, term.weight, term.center)
-    if first.has_grad and second.has_grad:
-        return SmoothSum(first, second)
-    raise TypeError(
-        f"The sum of {type(first).__name__} and {type(second).__name__} has neither a prox nor a "
-        "gradient. Pass them as separate terms: `f`, `h`, or `g=(g1, g2)`."
-    )
+            return AddQuadratic(function, term.weight, term.center).replace(order=order)
+    for function, term, order in both:
+        if can_chain(function, term):
+            return Chained(function, term, order)
+    return Sum(first, second, 1)
 
 
 def _is_uniform(quadratic: SquaredL2, function: Function) -> bool:
@@ -40,33 +40,7 @@ def _plus(first: Any, second: Any) -> Any:
     return None if first is None or second is None else tree.combine(jnp.add, first, second)
 
 
-class _Perturbed(Similar):
-    """function + term, for a smooth term that changes only the input and step of the prox."""
-
-    term: Any
-
-    @property
-    def suggested_domain(self) -> Space | None:
-        return widest(self.function.suggested_domain, self.term.suggested_domain)
-
-    def bind(self, space: Space) -> Function:
-        return super().bind(space).replace(term=self.term.bind(space))
-
-    def _value(self, x: Vector) -> Scalar:
-        return self.function(x) + self.term(x)
-
-    def _grad(self, x: Vector) -> Vector:
-        return tree.add(self.function.grad(x), self.term.grad(x))
-
-    def curvature_bound(self, direction: Vector) -> Vector:
-        return tree.add(*(part.curvature_bound(direction) for part in (self.function, self.term)))
-
-    def hessian_bandwidth(self, space: Space) -> int | None:
-        widths: list[Any] = [part.hessian_bandwidth(space) for part in (self.function, self.term)]
-        return None if None in widths else max(widths)
-
-
-class Tilted(_Perturbed):
+class Tilted(Pair):
     """f(x) + ⟨q, x⟩, written `f + Linear(q)`."""
 
     may_fall_forever = True  # pyright: ignore
@@ -88,7 +62,7 @@ class Tilted(_Perturbed):
         return direction, slope + inner_product(self.term.q, direction)
 
 
-class AddQuadratic(_Perturbed):
+class AddQuadratic(Pair):
     """f(x) + ½ Σ weight · |x − center|², also written `f + SquaredL2(weight, center)`.
 
     Example:
@@ -147,10 +121,14 @@ class ElasticNet(AddQuadratic):
         super().__init__(L1(l1), l2)
 
 
-class SmoothSum(_Perturbed):
-    """The sum of two smooth functions, written `first + second`. It has no prox."""
+class Sum(Pair):
+    """Any other `first + second`. It has a gradient if both have, and no prox."""
 
     has_prox = has_conjugate_grad = is_separable = may_fall_forever = False  # pyright: ignore
+
+    @property
+    def has_grad(self) -> bool:
+        return self.function.has_grad and self.term.has_grad
 
     @property
     def is_quadratic(self) -> bool:

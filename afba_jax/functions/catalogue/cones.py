@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.spaces import Space, describe
+from afba_jax.base.arrays import as_real
+from afba_jax.base.spaces import Space, array_space, describe, require_broadcasts
 from afba_jax.base.tree import Scalar, Scale
 from afba_jax.functions.base import Indicator, indicator, require_real, slack
 from afba_jax.functions.catalogue.spectral import project_semidefinite
-from afba_jax.functions.numerics.scalar import increasing_root, safe_log, square
+from afba_jax.functions.numerics.cone_splits import split_exponential, split_power
+from afba_jax.functions.numerics.scalar import square
 
 
 class Cone(Indicator):
@@ -141,11 +143,11 @@ class ExponentialCone(Cone):
 
     def _project(self, x: Array) -> Array:
         require_real(x, self)
-        return _split_exponential(x)[0]
+        return split_exponential(x)[0]
 
     def _project_polar(self, y: Array) -> Array:
         require_real(y, self)
-        return _split_exponential(y)[1]
+        return split_exponential(y)[1]
 
 
 class DualExponentialCone(ExponentialCone):
@@ -163,48 +165,44 @@ class DualExponentialCone(ExponentialCone):
         return -super()._project(-y)
 
 
+class PowerCone(Cone):
+    """The indicator of |w| ≤ u^alpha · v^(1 − alpha) with u, v ≥ 0, for x = (u, v, w).
+
+    `alpha` lies strictly between 0 and 1, and may differ from cone to cone.
+
+    Example:
+        >>> fn.PowerCone(0.5)([4.0, 1.0, -2.0]).item()
+        0.0
+    """
+
+    layout = "(..., 3)"
+    alpha: Array
+
+    def __init__(self, alpha: Any):
+        self.alpha = as_real(alpha, "alpha")
+
+    def violations(self) -> dict[str, Any]:
+        return {"`alpha` must lie strictly between 0 and 1.": (self.alpha <= 0) | (self.alpha >= 1)}
+
+    def _fits(self, shape: tuple[int, ...]) -> bool:
+        return shape[-1] == 3
+
+    def _require_fit(self, space: Space) -> None:
+        super()._require_fit(space)
+        require_broadcasts(self.alpha, array_space(space.shape[:-1]), "`alpha`, one for each cone,")
+
+    def _project(self, x: Array) -> Array:
+        require_real(x, self)
+        return split_power(x, self.alpha[..., None].astype(x.dtype))[0]
+
+    def _project_polar(self, y: Array) -> Array:
+        require_real(y, self)
+        return split_power(y, self.alpha[..., None].astype(y.dtype))[1]
+
+
 def _onto_second_order(x: Array) -> Array:
     t, z = x[..., :1].real, x[..., 1:]
     norm = tree.safe_sqrt(jnp.sum(square(z), -1, keepdims=True))
     height = (t + norm) / 2
     surface = jnp.concatenate([height, tree.safe_divide(height, norm) * z], -1)
     return jnp.where(norm <= -t, 0, jnp.where(norm <= t, jnp.concatenate([t, z], -1), surface))
-
-
-def _split_exponential(x: Array) -> tuple[Array, Array]:
-    """The projections of x onto the exponential cone and onto its polar.
-
-    Off both, x = a · (ρ, 1, exp ρ) + b · (1, 1 − ρ, −exp −ρ) with a, b > 0. The first two entries
-    give a and b, and the third is then an increasing function of ρ.
-    """
-    peak = jax.lax.stop_gradient(jnp.max(jnp.abs(x), -1, keepdims=True))
-    r, s, t = jnp.split(tree.safe_divide(x, peak), 3, -1)
-    inside = (s > 0) & (t > 0) & (r <= s * (safe_log(t) - safe_log(s)))
-    opposite = (r > 0) & (t < 0) & (s <= r * (1 + safe_log(-t) - safe_log(r)))
-    # Beyond this |ρ| the surface is within rounding of a coordinate plane.
-    far = 4 - math.log(jnp.finfo(r.dtype).eps)
-    flat = ((r <= 0) & (s * far <= -r)) | ((s <= 0) & (r * (far - 1) <= -s))
-    r, s, t = (jnp.where(inside | opposite | flat, 1, entry) for entry in (r, s, t))
-
-    def excess(rho: Array) -> Array:
-        a, b = (rho - 1) * r + s, r - rho * s
-        return (a * jnp.exp(rho) - b * jnp.exp(-rho)) / (rho * rho - rho + 1) - t
-
-    lower = jnp.where(r > 0, 1 - tree.safe_divide(s, r), -far)
-    upper = jnp.where(s > 0, tree.safe_divide(r, s), far)
-    rho = increasing_root(excess, *(jnp.clip(end, -far - 1, far + 1) for end in (lower, upper)))
-
-    def onto_ray(*entries: Array) -> Array:
-        ray = jnp.concatenate(entries, -1)
-        length = jnp.sum(ray * x, -1, keepdims=True) / jnp.sum(ray * ray, -1, keepdims=True)
-        return jnp.where(length < 0, 0, length) * ray
-
-    # Scaled so that no exponential exceeds 1, the rays keep their derivatives from cancelling.
-    up, down = jnp.exp(jnp.where(rho > 0, 0, rho)), jnp.exp(jnp.where(rho > 0, -rho, 0))
-    kept = jnp.where(jnp.array([True, False, False]), x < 0, x > 0)
-    near = jnp.where(flat, jnp.where(kept, x, 0), onto_ray(rho * down, down, up))
-    polar = jnp.where(flat, jnp.where(kept, 0, x), onto_ray(up, (1 - rho) * up, -down))
-    return (
-        jnp.where(inside, x, jnp.where(opposite, 0, near)),
-        jnp.where(inside, 0, jnp.where(opposite, x, polar)),
-    )

@@ -238,6 +238,58 @@ class Poisson(_OnOrthant):
         return free, self._sum(lambda d, _, weight: weight * d, free)
 
 
+class LogPoisson(Weighted):
+    """Σ weight · (eˣ − counts + counts · (log counts − x)): `Poisson` of the means eˣ.
+
+    It is the loss of Poisson regression with the log link. For an exposure t, shift it by −log t.
+
+    Example:
+        >>> fn.LogPoisson([1.0, 3.0]).grad([0.0, 0.0]).tolist()
+        [0.0, -2.0]
+    """
+
+    entrywise_fields = ("counts", "weight")
+    position_fields = ("counts",)
+    needs_real = True
+    counts: Vector
+
+    def __init__(self, counts: Any, weight: Any = 1.0):
+        super().__init__(weight)
+        self.counts = as_real(counts, "counts")
+
+    def violations(self) -> dict[str, Any]:
+        return nonnegative(counts=self.counts, weight=self.weight)
+
+    def _value(self, x: Vector) -> Scalar:
+        def each(x: Any, counts: Any, weight: Any) -> Any:
+            excess = x - safe_log(counts)  # large counts would cancel in the formula as written
+            return weight * jnp.where(counts > 0, counts * (jnp.expm1(excess) - excess), jnp.exp(x))
+
+        return self._sum(each, x)
+
+    def _grad(self, x: Vector) -> Vector:
+        return self._map(lambda x, counts, weight: weight * (jnp.exp(x) - counts), x)
+
+    def _prox(self, x: Vector, step: Scale) -> Vector:
+        def each(x: Any, step: Any, counts: Any, weight: Any) -> Any:
+            # z + s · eᶻ = x + s · counts, so s · eᶻ is Wright's ω.
+            s = step * weight
+            pulled = wright_omega(x + s * counts + safe_log(s))
+            z = jnp.where(pulled > 1, safe_log(pulled) - safe_log(s), x + s * counts - pulled)
+            return jnp.where(s > 0, z, x)
+
+        return self._map(each, x, step)
+
+    def conjugate_value(self, y: Vector) -> Scalar:
+        means = self._map(lambda y, counts, weight: counts + tree.safe_divide(y, weight), y)
+        inside = (
+            self._map(lambda m, counts, _: m >= -slack(y) * (1 + counts), means),
+            self._map(lambda y, _, weight: (weight > 0) | _is_nil(y), y),
+        )
+        value = self._sum(lambda m, b, w: w * (m * safe_log(m) - m - b * safe_log(b) + b), means)
+        return indicator(inside, y) + value
+
+
 class NegativeEntropy(_OnOrthant, init=False):
     """Σ weight · x log x for x ≥ 0.
 

@@ -209,9 +209,13 @@ class PositivePart(TwoSlopes, init=False):
 class Quantile(TwoSlopes):
     """Σ weight · max(tau · x, (tau − 1) · x), the pinball loss of a residual x.
 
+    The residual is the data minus the fit, b − Aw. So the tau-quantile regression is
+    `Quantile(tau).shift(-b) @ -A`, or equally `Quantile(1 - tau).shift(b) @ A`.
+
     Example:
-        >>> fn.Quantile(0.75)([2.0, -2.0]).item()
-        2.0
+        >>> b, A = np.arange(1.0, 11.0), np.ones((10, 1))
+        >>> afba.minimize(fn.Quantile(0.85).shift(-b) @ -A).x.round(3).tolist()
+        [9.0]
     """
 
     entrywise_fields = ("tau", "weight")

@@ -17,6 +17,7 @@ from afba_jax.functions.catalogue.sets import Point
 from afba_jax.functions.numerics.definiteness import require_semidefinite
 from afba_jax.functions.numerics.null_space import null_direction
 from afba_jax.operators import Operator, as_operator
+from afba_jax.operators.matrix import fitted
 
 
 class Linear(Entrywise):
@@ -177,7 +178,8 @@ class LeastSquares(_Curved):
     """After `prepare`: A*b."""
 
     def __init__(self, A: Any, b: Any):
-        self.A, self.b = as_operator(A), as_vector(b, "b")
+        self.b = as_vector(b, "b")
+        self.A = fitted(as_operator(A), self.b)
         self.adjoint_b = self.guess = None
         if self.A.domain is None and self.A.keeps_shape:
             self.A = self.A.bind(space_of(self.b))
