@@ -30,10 +30,12 @@ from afba_jax.problems import (
     ThreeOperatorInclusion,
     quadratic_program,
 )
-from afba_jax.solver.adjoints import ImplicitAdjoint, UnrolledAdjoint
+from afba_jax.problems.split import as_problem
+from afba_jax.solver.adjoints import ImplicitAdjoint, PerturbedAdjoint, UnrolledAdjoint
 from afba_jax.solver.batch import solve_batch
 from afba_jax.solver.explain import explain
 from afba_jax.solver.history import History
+from afba_jax.solver.minimize import duals, minimize
 from afba_jax.solver.solution import Solution, SolveError
 from afba_jax.solver.solve import solve
 from afba_jax.solver.status import Status
@@ -58,6 +60,7 @@ __all__ = [
     "Inclusion",
     "Method",
     "Newton",
+    "PerturbedAdjoint",
     "Problem",
     "ProximalPoint",
     "SolodovTseng",
@@ -69,10 +72,13 @@ __all__ = [
     "ThreeOperatorInclusion",
     "UnrolledAdjoint",
     "VuCondat",
+    "as_problem",
+    "duals",
     "explain",
     "functions",
     "learning",
     "load",
+    "minimize",
     "monotone",
     "operators",
     "plot",

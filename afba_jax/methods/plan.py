@@ -93,10 +93,12 @@ class Plan(NamedTuple):
     method: Method
     reasons: tuple[str, ...]
     finish: Finish | None
+    split: str = ""
+    """Where the terms of a sum went."""
 
     def __str__(self) -> str:
         first, *others = self.reasons
-        rows = [f"Method   {name_of(self.method)}", f"Because  {first}"]
+        rows = [*self.split.splitlines(), f"Method   {name_of(self.method)}", f"Because  {first}"]
         rows += [f"         {reason}" for reason in others]
         if self.finish is not None:
             rows.append(

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
-from afba_jax.base.spaces import Space, same_shapes, widest
+from afba_jax.base.spaces import Space, column_count, same_shapes, widest
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions import Function, LeastSquares, SeparableSum
 from afba_jax.functions.calculus.sums import Tilted
 from afba_jax.operators import Identity, Operator, Stack, as_operator
+from afba_jax.operators.matrix import fitted
 from afba_jax.problems.base import AbstractProblem, Steps, bind_named
 from afba_jax.problems.start import check_shapes
 
@@ -70,7 +71,11 @@ class Problem(AbstractProblem):
             if isinstance(operator, Identity):
                 direct += [g] if l is None else [g, l]
         suggested = widest(*(term.suggested_domain for term in direct))
-        return next((space for space in fixed if space is not None), suggested)
+        first = next((space for space in fixed if space is not None), suggested)
+        if len(getattr(first, "shape", ())) != 1:
+            return first
+        # A plain matrix takes the columns that another term asks for.
+        return next((s for s in (*fixed, suggested) if column_count(s, tree.size(first))), first)
 
     def bind(self, space: Space) -> Self:
         x = "the x that `L` takes" if _takes(self.L, space) else "x"
@@ -279,7 +284,8 @@ def _check_terms(f: Any, g: Any, h: Any, l: Any) -> None:
         if name[0] in "fg" and not term.has_prox:
             raise TypeError(
                 f"`{name}` needs a prox, and {kind} has none. Pass a smooth term as `h`; for a "
-                "function of an operator, pass the function as `g` and the operator as `L`."
+                "function of an operator, pass the function as `g` and the operator as `L`. "
+                "`afba.minimize` places the terms of any sum itself."
             )
         if name == "h" and not term.has_grad:
             raise TypeError(f"`h` must be smooth, and {kind} is not. Pass it as `f` or `g`.")
@@ -296,8 +302,9 @@ def _check_terms(f: Any, g: Any, h: Any, l: Any) -> None:
 
 
 def _operators(L: Any, g: Any) -> Any:
-    def convert(operator: Any, name: str) -> Operator:
-        return Identity() if operator is None else as_operator(operator, name=name)
+    def convert(operator: Any, function: Any, name: str) -> Operator:
+        image = function.suggested_domain if isinstance(function, Function) else None
+        return Identity() if operator is None else fitted(as_operator(operator, name=name), image)
 
     if g is None:
         if L is not None:
@@ -308,13 +315,14 @@ def _operators(L: Any, g: Any) -> Any:
     if isinstance(L, list) and isinstance(g, tuple):
         L = tuple(L)
     if not isinstance(L, tuple):
-        return convert(L, "L")
+        return convert(L, g, "L")
     if isinstance(g, tuple) and len(g) != len(L):
         raise ValueError(
             f"`g` has {len(g)} terms but `L` has {len(L)}. Pass one operator for each, "
             "with `None` for the identity."
         )
-    return tuple(convert(operator, f"L[{i}]") for i, operator in enumerate(L))
+    each = g if isinstance(g, tuple) else (None,) * len(L)
+    return tuple(convert(operator, each[i], f"L[{i}]") for i, operator in enumerate(L))
 
 
 def _bind(term: Any, space: Space, name: str, variable: str) -> Any:

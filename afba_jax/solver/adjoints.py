@@ -1,14 +1,20 @@
-"""The two ways to differentiate a solve."""
+"""The ways to differentiate a solve."""
 
 import abc
 import functools
+import math
+from typing import Any
 
 import equinox as eqx
 import equinox.internal as eqxi
+import jax
+from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.arrays import is_concrete
+from afba_jax.base.arrays import as_scalar, is_concrete, precision_of, with_precision
 from afba_jax.base.term import replace
+from afba_jax.problems import Problem
+from afba_jax.solver import perturbed
 from afba_jax.solver.driver import Loop
 from afba_jax.solver.execute import Task, execute
 from afba_jax.solver.implicit import Rule, differentiable
@@ -78,6 +84,42 @@ class ImplicitAdjoint(Adjoint):
         rule = Rule(self.linear_solve, self.settling_steps, throw)
         x, y, objective = differentiable(task, solution, rule)
         return replace(solution, x=x, y=y, objective=objective)
+
+
+class PerturbedAdjoint(Adjoint):
+    """(∇V(τ) − ∇V(0))/τ, where V(τ) is the optimal value with τ⟨c, x⟩ added for the cotangent c.
+
+    For the cost of an LP that is (x_τ − x)/τ: useful where the true gradient is zero. It tends to
+    the true one as τ → 0. It takes a second solve and no linear one, and has only reverse mode.
+
+    Args:
+        temperature: τ. To move an LP to another vertex, τc must be about as large as its costs.
+
+    Example:
+        >>> def first(costs):
+        ...     adjoint = afba.PerturbedAdjoint(temperature=2.0)
+        ...     return afba.minimize(fn.Linear(costs) + fn.Simplex(), adjoint=adjoint).x[0]
+        >>> jax.grad(first)(jnp.array([1.0, 2.0])).round(6).tolist()
+        [-0.5, 0.5]
+    """
+
+    temperature: Array
+
+    def __init__(self, temperature: Any = 1.0):
+        self.temperature = as_scalar(temperature, "temperature")
+        if is_concrete(self.temperature) and not 0 < jax.device_get(self.temperature) < math.inf:
+            raise ValueError(f"`temperature` must be positive and finite, but is {temperature}.")
+
+    def solve(self, task: Task, throw: bool) -> Solution:
+        if not isinstance(task.problem, Problem):
+            raise TypeError("`PerturbedAdjoint` needs a `Problem`. Use `ImplicitAdjoint` here.")
+        fixed = tree.stop_gradient(task)
+        solution = execute(fixed)
+        if is_concrete(task.problem):
+            return solution
+        temperature = with_precision(tree.stop_gradient(self.temperature), precision_of(task.x0))
+        found = perturbed.differentiable(task.problem, fixed, solution, temperature, throw=throw)
+        return replace(solution, **dict(zip(("x", "y", "objective"), found, strict=True)))
 
 
 class UnrolledAdjoint(Adjoint):

@@ -129,7 +129,7 @@ def _begin(
     history: bool,
     writer: str | None,
 ) -> tuple[AbstractProblem, Method, Finish | None, Any, list[Condition]]:
-    problem, chosen, _, finish = plan(problem, method, space_of(x0))
+    problem, chosen, _, finish, _ = plan(problem, method, space_of(x0))
     prepared = problem.prepare()
     chosen = chosen.prepared_for(*tree.stop_gradient((prepared, x0, y0)))
     may_discard = None if tolerance is None else tolerance.is_set

@@ -4,17 +4,20 @@ import equinox as eqx
 
 from afba_jax.base.scope import scoped
 from afba_jax.base.spaces import space_of
+from afba_jax.functions import Function
 from afba_jax.methods.plan import Plan, plan
 from afba_jax.problems import AbstractProblem
+from afba_jax.problems.split import split
 from afba_jax.problems.start import start
 from afba_jax.solver.execute import first_run
 from afba_jax.solver.solve import check_method
 
 
 @scoped
-def explain(problem: AbstractProblem, method: object = None) -> Plan:
+def explain(problem: AbstractProblem | Function, method: object = None) -> Plan:
     """Print the acceleration, splitting, metric and finish that `solve(problem, method)` uses.
 
+    Given an objective for `minimize`, it first prints which terms go in f, h and g.
     It takes no step. The result holds that `.method` and its `.reasons`, and prints the same.
 
     Example:
@@ -24,10 +27,13 @@ def explain(problem: AbstractProblem, method: object = None) -> Plan:
         Finish   Newton steps after 1,024 others, which cost about as much, or at a stall.
     """
     check_method(method)
-    x = None
+    x, slots = None, ""
+    if isinstance(problem, Function):
+        found = split(problem, None)
+        problem, slots = found.problem, str(found)
     if not isinstance(problem, AbstractProblem) or problem.domain is not None:
         problem, x, y = start(problem)
         eqx.filter_eval_shape(first_run, problem, method, x, y)  # which refuses what `solve` would
-    chosen = plan(problem, method, space_of(x))
+    chosen = plan(problem, method, space_of(x))._replace(split=slots)
     print(chosen)
     return chosen

@@ -74,8 +74,7 @@ def _linearised(
     rule: Rule,
 ) -> Any:
     z, objective, is_settled = settled
-    answered = Status.converged, Status.stalled, Status.max_steps
-    usable = jnp.any(jnp.array([status == ending for ending in answered]))
+    usable = has_answer(status)
     steps = tree.where(usable, geometry.steps(coupling=1.05), 1)
 
     def answer(problem: AbstractProblem) -> Any:
@@ -98,7 +97,7 @@ def _fixed_point_jvp(primals: Any, tangents: Any, *, rule: Rule) -> Any:
     ((problem, _, steps, usable, is_settled),), ((d_problem, *_),) = primals, tangents
     # Calling the rule again makes higher derivatives see that z depends on the data.
     solution = _fixed_point(*primals, rule=rule)
-    problem, z = _finite(problem), tree.where(usable, solution, 0)
+    problem, z = finite(problem), tree.where(usable, solution, 0)
 
     # In units of √γ the step is close to nonexpansive in the plain norm, whatever the scaling.
     unit = tree.broadcast(jax.tree.map(jnp.sqrt, tuple(steps)), z)
@@ -123,19 +122,23 @@ def _optimal_value(problem: Problem, solved: tuple[Scalar, Vector, Steps, Flag])
 @scoped
 def _optimal_value_jvp(primals: Any, tangents: Any) -> Any:
     (problem, (_, z, steps, usable)), (d_problem, _) = primals, tangents
-    problem = _finite(problem)
+    problem = finite(problem)
     lagrangian = problem.prepare().lagrangian_at(*tree.where(usable, z, 0), steps)
     _, change = directional(lambda p: lagrangian(p.prepare()), problem, d_problem)
     return _optimal_value(*primals), jnp.where(usable, change, 0)
 
 
-def _finite(problem: P) -> P:
+def has_answer(status: Status) -> Flag:
+    return (status == Status.converged) | (status == Status.stalled) | (status == Status.max_steps)
+
+
+def finite(problem: P) -> P:
     """`problem` with NaN and infinity replaced, since 0 · NaN would reach shared parameters."""
 
-    def finite(leaf: Any) -> Any:
+    def each(leaf: Any) -> Any:
         if not eqx.is_inexact_array(leaf):
             return leaf
         huge = float(jnp.finfo(leaf.dtype).max) ** 0.45
         return jnp.nan_to_num(leaf, nan=1.0, posinf=huge, neginf=-huge)
 
-    return jax.tree.map(finite, problem)
+    return jax.tree.map(each, problem)

@@ -5,7 +5,8 @@ is right to four digits, and float32 may have no more: a step too short to move 
 """
 
 import contextlib
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,13 +16,16 @@ import numpy as np
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete, precision_of, with_precision
 from afba_jax.base.closure import is_tied_to_precision
-from afba_jax.base.tree import Flag, Scalar, Vector
+from afba_jax.base.tree import Count, Flag, Scalar, Vector
 from afba_jax.base.widening import has_float64, with_float64
+from afba_jax.problems import AbstractProblem
 from afba_jax.solver.execute import Task, execute
 from afba_jax.solver.run import Limits
 from afba_jax.solver.solution import Solution
 from afba_jax.solver.status import Status
 from afba_jax.solver.stopping import Tolerance, default_rtol
+
+T = TypeVar("T")
 
 
 class _Plan(NamedTuple):
@@ -44,38 +48,51 @@ class Settled(NamedTuple):
     """Whether it has the digits that a derivative needs."""
 
 
+Run = Callable[[Callable[[Any], Any], Any], Any]
+"""Calls a function on its argument, in the precision that was chosen."""
+
+
 def settle(task: Task, solution: Solution, max_steps: int | None) -> Settled:
-    """The solution to more digits.
-
-    The default method continues from the solution, in float64 where the platform has it.
-    """
-    if max_steps == 0:
-        return Settled((solution.x, solution.y), solution.objective, jnp.asarray(True))
-    is_single = precision_of(solution.x) == np.float32
-    if is_single and has_float64() and not is_tied_to_precision(task.problem):
-        # A user's own class may have float32 written into it.
-        with contextlib.suppress(TypeError):
-            return _settle(task, solution, max_steps, widens=True)
-    return _settle(task, solution, max_steps, widens=False)
-
-
-def _settle(task: Task, solution: Solution, max_steps: int | None, widens: bool) -> Settled:
+    """The solution to more digits. The default method continues from it."""
     precision, start = precision_of(solution.x), (solution.x, solution.y)
-    plan = _PLANS[np.finfo(precision).bits]
-    has_digits = widens or precision != np.float32
-    aim = plan.small if has_digits and tree.size(start) <= _LARGEST_SMALL else plan.large
-    limits = _limits(task.limits.tolerance, solution, aim, plan.effort, max_steps)
-    # As NumPy numbers they reuse the program that the solve compiled.
-    limits = jax.device_get(limits) if is_concrete(limits) else limits
+    if max_steps == 0:
+        return Settled(start, solution.objective, jnp.asarray(True))
 
-    def go_on(task: Task) -> _Outcome:
-        again = execute(with_precision(task, np.dtype(float)) if widens else task)
-        return _outcome(again, precision)
+    def attempt(run: Run, aim: float) -> _Outcome:
+        effort = _PLANS[np.finfo(precision).bits].effort
+        limits = _limits(task.limits.tolerance, solution, aim, effort, max_steps)
+        # As NumPy numbers they reuse the program that the solve compiled.
+        limits = jax.device_get(limits) if is_concrete(limits) else limits
+        further = Task(task.problem, None, *start, None, limits, False, False, False)
+        return run(lambda task: _outcome(execute(task), precision), further)
 
-    further = Task(task.problem, None, *start, None, limits, False, False, False)
-    outcome = with_float64(go_on, further) if widens else go_on(further)
+    outcome = with_more_digits(attempt, task.problem, start)
     # Float64 starts out with the digits that float32 is asked to gain.
     return _chosen(task.limits.tolerance, solution, outcome, must_gain=precision == np.float32)
+
+
+def with_more_digits(attempt: Callable[[Run, float], T], problem: AbstractProblem, z: Vector) -> T:
+    """attempt(run, aim): in float64 where the platform has it, to this share of the tolerance."""
+    precision = precision_of(z)
+    plan = _PLANS[np.finfo(precision).bits]
+    aim = plan.small if tree.size(z) <= _LARGEST_SMALL else plan.large
+    if precision == np.float32:
+        if has_float64() and not is_tied_to_precision(problem):
+            # A user's own class may have float32 written into it.
+            with contextlib.suppress(TypeError):
+                return attempt(_widened, aim)
+        aim = plan.large
+    return attempt(lambda function, argument: function(argument), aim)
+
+
+def _widened(function: Callable[[Any], Any], argument: Any) -> Any:
+    return with_float64(lambda given: function(with_precision(given, np.dtype(float))), argument)
+
+
+def tighter(tolerance: Tolerance, aim: float, max_steps: Count) -> Limits:
+    return Limits(
+        Tolerance(aim * asked_rtol(tolerance), aim * tolerance.atol), max_steps, max_steps
+    )
 
 
 class _Outcome(NamedTuple):
@@ -91,8 +108,7 @@ def _limits(
 ) -> Limits:
     allowed = effort * jnp.minimum(solution.steps, 2**26) + _LEAST_STEPS
     allowed = allowed if max_steps is None else np.int32(min(max_steps, 2**30))
-    allowed = jnp.where(_has_ended(solution), allowed, 0)
-    return Limits(Tolerance(aim * _rtol(tolerance), aim * tolerance.atol), allowed, allowed)
+    return tighter(tolerance, aim, jnp.where(_has_ended(solution), allowed, 0))
 
 
 @eqx.filter_jit
@@ -109,7 +125,7 @@ def _chosen(
     ended = _has_ended(solution)
     first = (solution.x, solution.y), solution.objective
     z, objective = tree.where(ended & jnp.isfinite(outcome.accuracy), outcome[:2], first)
-    gained = _LEAST_GAIN * outcome.accuracy <= _rtol(tolerance)
+    gained = _LEAST_GAIN * outcome.accuracy <= asked_rtol(tolerance)
     gained |= _LEAST_GAIN * outcome.residual < _residual(solution)
     return Settled(z, objective, gained | ~ended | (not must_gain))
 
@@ -119,7 +135,7 @@ def _has_ended(solution: Solution) -> Flag:
     return solution.converged | (solution.status == Status.stalled)
 
 
-def _rtol(tolerance: Tolerance) -> Scalar:
+def asked_rtol(tolerance: Tolerance) -> Scalar:
     return jnp.maximum(tolerance.rtol, default_rtol(tolerance.rtol.dtype))
 
 
