@@ -9,6 +9,7 @@ theme:
 nav:
   - index.md
   - modelling.md
+  - cvxpy.md
   - solving.md
   - catalogue.md
   - operators.md

@@ -265,6 +265,40 @@ def small_qps(label):
     return race(solve, d.q, exact, static=static, tolerances=tolerances)
 
 
+def layers(label):
+    """The same QPs as one CVXPY model, whose parameters are q and h."""
+    import cvxpy as cp
+
+    d = small_batch()
+    exact = np.array([exact_small_gradient(d.P, q, d.G, h) for q, h in zip(d.q, d.h, strict=True)])
+    x, q, h = cp.Variable(VARIABLES), cp.Parameter(VARIABLES), cp.Parameter(INEQUALITIES)
+    model = cp.Problem(cp.Minimize(cp.quad_form(x, d.P) / 2 + q @ x), [d.G @ x <= h])
+    if label in (OURS, DEFAULT):
+        from afba_jax.cvxpy import Layer
+
+        layer, tolerances = Layer(model, [q, h], [x]), [None] if label == DEFAULT else TOLERANCES
+        return race(
+            lambda q, rtol: layer(q, d.h, solver_args={"rtol": rtol})[0],
+            d.q,
+            exact,
+            tolerances=tolerances,
+        )
+
+    from cvxpylayers.jax import CvxpyLayer
+
+    backend, method = label.split(", ")[1:]
+
+    @functools.cache
+    def layer(tolerance):
+        if backend == "diffcp":
+            return CvxpyLayer(model, [q, h], [x], solver_args={"eps": tolerance, "mode": method})
+        settings = qps.moreau_settings(qps.MOREAU_METHODS[f"Moreau, {method}"], tolerance)
+        return CvxpyLayer(model, [q, h], [x], solver="MOREAU", solver_args=settings)
+
+    return race(lambda q, t: layer(t)(q, d.h)[0], d.q, exact, jit=backend != "diffcp", static=True)
+
+
+LAYERS = "diffcp, lsqr", "diffcp, dense", *qps.MOREAU_METHODS
 RACE = ["Library", "Tolerance", "Time", "Worst gradient error", "Median"]
 PARTS = {  # the row's function, the title, the header and each row's environment
     "cost": (
@@ -297,6 +331,12 @@ PARTS = {  # the row's function, the title, the header and each row's environmen
         f"inequalities, float64, to {TARGET:.0e}",
         RACE,
         {OURS: None, DEFAULT: None, **dict.fromkeys(qps.MOREAU_METHODS, "moreau"), "qpax": "qpax"},
+    ),
+    "layers": (
+        layers,
+        f"The same {BATCH} QPs through CVXPY",
+        RACE,
+        {OURS: None, DEFAULT: None, **{f"cvxpylayers, {name}": "cvxpylayers" for name in LAYERS}},
     ),
 }
 

@@ -21,7 +21,7 @@ REQUIREMENTS = {
     "scs": ["scs==3.3.2"],
     "ortools": ["ortools", "scipy"],
     "clarabel": ["clarabel==0.11.1"],
-    "cvxpylayers": ["cvxpylayers==1.2.0", JAX],
+    "cvxpylayers": ["cvxpylayers==1.2.0", "moreau==0.4.1", "moreau-cpu==0.4.1", JAX],
     "moreau": ["moreau==0.4.1", "moreau-cpu==0.4.1", JAX],
     "qpax": ["qpax==0.1.4", "threadpoolctl", JAX],
     "skglm": ["skglm==0.5"],

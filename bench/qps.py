@@ -78,8 +78,7 @@ MOREAU_METHODS = {"Moreau, active set": "active_set", "Moreau, interior point": 
 """At these sizes its default is the active-set method."""
 
 
-def moreau_solver(kind, qps, method, tolerance):
-    """Its NumPy or JAX solver for the structure of `qps`, and the matrices' values."""
+def moreau_settings(method, tolerance):
     import moreau
 
     if method == "ipm":
@@ -87,7 +86,14 @@ def moreau_solver(kind, qps, method, tolerance):
         options = {"ipm_settings": moreau.IPMSettings(**limits)}
     else:
         options = {"active_set_settings": moreau.ActiveSetSettings(primal_tol=tolerance)}
-    settings = moreau.Settings(solver=method, device="cpu", batch_size=len(qps.q), **options)
+    return {"solver": method, "device": "cpu", **options}
+
+
+def moreau_solver(kind, qps, method, tolerance):
+    """Its NumPy or JAX solver for the structure of `qps`, and the matrices' values."""
+    import moreau
+
+    settings = moreau.Settings(batch_size=len(qps.q), **moreau_settings(method, tolerance))
     cones = moreau.Cones(num_zero_cones=len(qps.A), num_nonneg_cones=len(qps.G))
     # It refuses a P that is symmetric only up to rounding.
     P, rows = sparse.csr_array((qps.P + qps.P.T) / 2), sparse.csr_array(qps.stacked()[0])

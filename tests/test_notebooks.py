@@ -22,8 +22,8 @@ def code_cells(path):
 def test_runs(path, tmp_path):
     script = tmp_path / "notebook.py"
     script.write_text("\n\n".join("".join(cell["source"]) for cell in code_cells(path)), "utf-8")
-    # As a user would run it, with none of the suite's options.
-    environment = {k: value for k, value in os.environ.items() if k[:4] not in ("JAX_", "XLA_")}
+    # As a user would run it, with the optimiser and none of the suite's JAX options.
+    environment = {name: value for name, value in os.environ.items() if name[:4] != "JAX_"}
     environment |= {"MPLBACKEND": "agg", "PYTHONUTF8": "1"}
     subprocess.run([sys.executable, script], cwd=tmp_path, env=environment, check=True)
 

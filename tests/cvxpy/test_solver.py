@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from cvxpy.tests import solver_test_helpers as standard
 
-import afba_jax.cvxpy
+import afba_jax.cvxpy.solver
 from afba_jax.cvxpy import AFBASolver
 
-GROUPS = ("LPs", "QPs", "SOCPs", "SDPs", "ECPs", "MixedCPs", "InfeasibleProblems")
-# Integers, power cones, SDPA's multiple precision, and the data layout of CVXPY's QP interface.
-OUT_OF_SCOPE = "_mi_", "_pcp_", "power_cone", "lp_7", "qp_bound_attr"
+GROUPS = ("LPs", "QPs", "SOCPs", "SDPs", "ECPs", "PCPs", "MixedCPs", "InfeasibleProblems")
+# Integers, SDPA's multiple precision, and the data layout of CVXPY's QP interface.
+OUT_OF_SCOPE = "_mi_", "lp_7", "qp_bound_attr"
 STANDARD = [
     getattr(group, name)
     for group in (getattr(standard, f"StandardTest{kind}") for kind in GROUPS)
@@ -147,6 +147,6 @@ def test_a_stalled_solve_is_inaccurate_only_near_the_answer(rng, monkeypatch):
         model.solve(**options)
     assert model.status == cp.OPTIMAL_INACCURATE
     np.testing.assert_allclose(x.value, np.linalg.lstsq(A, b)[0], rtol=1e-9)
-    monkeypatch.setattr(afba_jax.cvxpy, "_INACCURATE", 1e-20)
+    monkeypatch.setattr(afba_jax.cvxpy.solver, "_INACCURATE", 1e-20)
     with pytest.raises(cp.SolverError):
         model.solve(**options)
