@@ -271,12 +271,16 @@ def layers(label):
 
     d = small_batch()
     exact = np.array([exact_small_gradient(d.P, q, d.G, h) for q, h in zip(d.q, d.h, strict=True)])
-    x, q, h = cp.Variable(VARIABLES), cp.Parameter(VARIABLES), cp.Parameter(INEQUALITIES)
-    model = cp.Problem(cp.Minimize(cp.quad_form(x, d.P) / 2 + q @ x), [d.G @ x <= h])
+
+    def model():  # a second layer of cvxpylayers on one problem gives wrong answers
+        x, q, h = cp.Variable(VARIABLES), cp.Parameter(VARIABLES), cp.Parameter(INEQUALITIES)
+        objective = cp.Minimize(cp.quad_form(x, d.P) / 2 + q @ x)
+        return cp.Problem(objective, [d.G @ x <= h]), [q, h], [x]
+
     if label in (OURS, DEFAULT):
         from afba_jax.cvxpy import Layer
 
-        layer, tolerances = Layer(model, [q, h], [x]), [None] if label == DEFAULT else TOLERANCES
+        layer, tolerances = Layer(*model()), [None] if label == DEFAULT else TOLERANCES
         return race(
             lambda q, rtol: layer(q, d.h, solver_args={"rtol": rtol})[0],
             d.q,
@@ -291,9 +295,9 @@ def layers(label):
     @functools.cache
     def layer(tolerance):
         if backend == "diffcp":
-            return CvxpyLayer(model, [q, h], [x], solver_args={"eps": tolerance, "mode": method})
+            return CvxpyLayer(*model(), solver_args={"eps": tolerance, "mode": method})
         settings = qps.moreau_settings(qps.MOREAU_METHODS[f"Moreau, {method}"], tolerance)
-        return CvxpyLayer(model, [q, h], [x], solver="MOREAU", solver_args=settings)
+        return CvxpyLayer(*model(), solver="MOREAU", solver_args=settings)
 
     return race(lambda q, t: layer(t)(q, d.h)[0], d.q, exact, jit=backend != "diffcp", static=True)
 
