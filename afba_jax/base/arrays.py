@@ -65,6 +65,11 @@ def _is_literal(value: Any) -> bool:
 
 def as_vector(value: Any, name: str = "x") -> Vector:
     """Apply `as_array` over a pytree. A list or tuple of plain numbers is one array."""
+    if hasattr(value, "adjoint") and isinstance(getattr(value, "domain", None), dict):
+        raise TypeError(  # it is a pytree, and its own numbers would pass for the vector
+            f"`{name}` must be numeric, but got a variable. A function of it is `function @ w`, "
+            "as in `fn.L1(0.1) @ w`."
+        )
     if hasattr(value, "__jax_array__") and not isinstance(value, jax.Array):
         value = value.__jax_array__()  # a box such as Flax's `Param`, which is a pytree too
     return jax.tree.map(lambda leaf: as_array(leaf, name), value, is_leaf=_is_literal)

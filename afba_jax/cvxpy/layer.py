@@ -197,10 +197,13 @@ def _check_model(problem: Any, parameters: Sequence[Any], gp: bool) -> None:
         if leaf.is_complex():
             raise ValueError(f"{leaf.name()} is complex. Give its real and imaginary parts apart.")
     rules = "dgp" if gp else "dcp"
-    if not (problem.is_dgp() if gp else problem.is_dcp()):
-        raise ValueError(f"`problem` is not {rules.upper()}, so not DPP either. Check `gp` and it.")
+    parts = [*problem.constraints, problem.objective]
+    for culprit in (part for part in parts if not (part.is_dgp() if gp else part.is_dcp())):
+        raise ValueError(
+            f"`problem` is not {rules.upper()}, and so not DPP, because of `{culprit!s:.200}`. "
+            "Rewrite that part; `gp=True` is for geometric programs."
+        )
     if not problem.is_dpp(rules, quad_form_dpp="qp"):  # pyright: ignore
-        parts = [*problem.constraints, problem.objective]
         culprit = next((part for part in parts if not part.is_dpp(rules)), problem)
         raise ValueError(
             f"`problem` is not DPP, because of `{culprit!s:.200}`. Parameters must enter affinely: "

@@ -82,6 +82,18 @@ class Function(Hints):
     def __mul__(self, factor: Any) -> "Function":
         return _calculus().Scaled(self, factor)
 
+    def __truediv__(self, divisor: Any) -> "Function":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Function":
+        raise TypeError(
+            f"{type(self).__name__} cannot be negated: the objective must be convex. "
+            "For a linear term, put the sign in the `q` of `Linear`."
+        )
+
+    def __sub__(self, other: "Function") -> "Function":
+        return self + -other
+
     __rmul__ = __mul__
     __array_ufunc__ = None  # NumPy then leaves `number * f` to this class
 

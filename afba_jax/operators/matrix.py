@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +14,8 @@ from afba_jax.base.arrays import as_array
 from afba_jax.base.spaces import Space, array_space, column_count
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.base import Operator
+
+T = TypeVar("T")
 
 _LARGEST_FACTORISED = 512
 _LARGEST_SQUARED = 128
@@ -50,6 +52,12 @@ class Stored(Operator):
 def has_matrices(term: Any) -> bool:
     nodes = jax.tree.leaves(term, is_leaf=lambda node: isinstance(node, Stored))
     return any(isinstance(node, Stored) for node in nodes)
+
+
+def with_columns(term: T, space: Space | None) -> T:
+    """An operator or a problem, whose plain matrices take the columns of an x in `space`."""
+    is_matrix = len(getattr(space, "shape", ())) == 2
+    return term.bind(space) if is_matrix and has_matrices(term) else term  # pyright: ignore
 
 
 def fitted(L: Operator, image: Space | None) -> Operator:

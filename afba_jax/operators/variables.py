@@ -76,7 +76,14 @@ class Combination(Blocks):
         super().bind(space)
         return self.replace(operators=tuple(L.bind(space[n]) for n, L in self._blocks.items()))
 
+    def __matmul__(self, other: Any) -> Any:
+        if hasattr(other, "shape") and not isinstance(other, Operator):
+            raise TypeError("A matrix goes on the left of a variable: write `A @ w`.")
+        return super().__matmul__(other)
+
     def __rmatmul__(self, other: Any) -> Operator:
+        if isinstance(other, type):
+            raise TypeError(f"`{other.__name__}` is a class. Call it: `{other.__name__}(...) @ w`.")
         outer = shaped(as_operator(other), self.codomain)
         outer = outer if isinstance(outer, LinearMap) else outer.bind(self.codomain)
         if len(self.names) > 1:  # one product for the sum, and not one for each part
@@ -87,6 +94,8 @@ class Combination(Blocks):
         return self.replace(operators=tuple(Multiple(factor, L) for L in self.operators))
 
     def __add__(self, other: Any) -> Operator:
+        if isinstance(other, int) and other == 0:  # the start of `sum`
+            return self
         if not isinstance(other, Operator):
             raise TypeError(
                 "A constant cannot be added to a variable. Put it in the function: "

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_vector
 from afba_jax.base.scope import scoped
-from afba_jax.base.spaces import Space, space_of
+from afba_jax.base.spaces import Space, describe, same_shapes, space_of
 from afba_jax.functions import (
     Box,
     BoxSection,
@@ -26,11 +26,13 @@ from afba_jax.functions.base import Indicator
 from afba_jax.functions.calculus.derived import Scaled, Shifted
 from afba_jax.functions.calculus.terms import Summand, summands
 from afba_jax.operators import Identity
+from afba_jax.operators.matrix import with_columns
 from afba_jax.operators.variables import Combination
 from afba_jax.problems.base import prefixing_errors
 from afba_jax.problems.composite import Problem
 
 WHOLE = ""  # the place of a term on all of x. Others are the names of parts.
+_MISFIT = "The terms of `objective` do not fit together."
 
 
 class Split(NamedTuple):
@@ -87,7 +89,9 @@ def split(objective: Function, x0: Any) -> Split:
     """
     _check(objective)
     space = objective.suggested_domain if x0 is None else space_of(as_vector(x0, "x0"))
-    terms = summands(objective, space)
+    with prefixing_errors(_MISFIT):
+        terms = [Summand(f, L and with_columns(L, space)) for f, L in summands(objective, space)]
+    _require_one_variable(terms)
     smooth = [i for i, term in enumerate(terms) if term.function.has_grad]
     rough = [i for i in range(len(terms)) if i not in smooth]
     for function, _ in (terms[i] for i in rough):
@@ -110,7 +114,7 @@ def split(objective: Function, x0: Any) -> Split:
     functions, operators = (tuple(terms[i][side] for i in g) for side in range(2))
     if merged and WHOLE not in merged:
         merged = {WHOLE: _OfParts(merged, terms[min(taken)].L.domain)}  # pyright: ignore
-    with prefixing_errors("The terms of `objective` do not fit together."):
+    with prefixing_errors(_MISFIT):
         problem = Problem(
             f=merged.get(WHOLE),
             g=functions[0] if len(g) == 1 else functions or None,
@@ -129,6 +133,20 @@ def _check(objective: Any) -> None:
             f"{type(objective).__name__}. Wrap a differentiable callable as `fn.Smooth(fun)`, "
             "and pass a `Problem` to `afba.solve`."
         )
+
+
+def _require_one_variable(terms: list[Summand]) -> None:
+    domains = [term.L.domain for term in terms if term.L is not None] + [
+        term.function.domain for term in terms if term.L is None
+    ]
+    parts = next((domain for domain in domains if isinstance(domain, dict)), None)
+    for domain in domains:
+        if parts is not None and domain is not None and not same_shapes(domain, parts):
+            raise ValueError(
+                f"One term of `objective` acts on {describe(parts)} and another on "
+                f"{describe(domain)}. Name all variables in one call of `op.variables`, and end "
+                "each term with its own, as in `function @ (X @ w)`."
+            )
 
 
 def _place(term: Summand) -> str | None:
@@ -184,9 +202,12 @@ def _merged(first: Function, second: Function) -> Function:
 
 
 def _smooth(term: Summand) -> Function:
+    """As `LeastSquares` if it can be, in which the default finds the most structure."""
     function, L = term
     if L is None:
         return function
+    if isinstance(function, LeastSquares):
+        return LeastSquares(function.A @ L, function.b)
     image = L.codomain
     if not (isinstance(function, SquaredL2) and _is_scalar(function.weight) and image is not None):
         return function @ L

@@ -12,7 +12,7 @@ from afba_jax.base.arrays import as_vector, precision_of, with_precision
 from afba_jax.base.closure import has_callables
 from afba_jax.base.spaces import Space, require_same_shapes, space_of
 from afba_jax.base.tree import Vector
-from afba_jax.operators.matrix import has_matrices
+from afba_jax.operators.matrix import with_columns
 from afba_jax.problems.base import AbstractProblem, Steps, prefixing_errors
 
 P = TypeVar("P", bound=AbstractProblem)
@@ -36,8 +36,7 @@ def start(problem: P, x0: Any = None, y0: Any = None) -> tuple[P, Vector, Vector
         problem, (x_space, y_space) = _with_traced_callables(problem, x0, precision)
     else:
         x_space, y_space = _cached_spaces(_outline((problem, x0)), precision)
-        if len(getattr(x_space, "shape", ())) == 2 and has_matrices(problem):
-            problem = problem.bind(x_space)  # which gives them columns
+        problem = with_columns(problem, x_space)
     return problem, _fill(x0, x_space, "x0"), _fill(y0, y_space, "y0")
 
 

@@ -31,7 +31,7 @@ def minimize(objective: Function, method: object = None, **options: Any) -> Solu
         >>> afba.minimize(fit).x.round(4).tolist()
         [2.0, 0.0, 0.0]
     """
-    given = options.get("resume") or options.get("x0")
+    given = options.get("x0") if options.get("resume") is None else options["resume"]
     x = given.x if isinstance(given, Solution) else given
     return solve(split(objective, x).problem, method, **options)
 

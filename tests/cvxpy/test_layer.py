@@ -152,6 +152,7 @@ def test_bad_input_is_named(clamp):
             lambda: Layer(cp.Problem(fine.objective, [a * a * x <= 1]), [a], [x]),
             r"DPP.*a \* a \* x",
         ),
+        (lambda: Layer(cp.Problem(fine.objective, [cp.abs(x) >= 1]), [a], [x]), r"DCP.*abs\(x\)"),
         (lambda: Layer(fine, [], [x]), "`parameters`.*Check a"),
         (lambda: Layer(fine, [a], x), "`variables` must be a list"),
         (lambda: Layer(fine, [a], [cp.Variable(name="z")]), "`variables` holds z"),

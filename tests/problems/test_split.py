@@ -72,8 +72,9 @@ def test_other_pairs_stay_apart_with_the_constraint_in_f(first, second):
 
 def test_factors_shifts_and_brackets_are_multiplied_out():
     inner = fn.L1() + fn.L2Ball(9.0) + fn.SquaredL2(2.0).shift(B) @ A
-    objective = 3 * (inner @ np.eye(4)[::-1]).shift(0.1) + 0.5 * (fn.Linear(X) + fn.Huber() @ D)
-    assert value(afba.as_problem(objective), X) == pytest.approx(objective(X))
+    objective = 3 * (inner @ np.eye(4)[::-1]).shift(0.1) + (fn.Huber() @ D - fn.Linear(X)) / 2
+    expected = 3 * inner((X - 0.1)[::-1]) + (fn.Huber()(np.diff(X)) - X @ X) / 2
+    assert value(afba.as_problem(objective), X) == pytest.approx(expected)
 
 
 def test_a_squared_misfit_is_seen_as_least_squares():
@@ -100,6 +101,10 @@ def test_a_plain_matrix_takes_the_columns_of_the_variable():
     Y = np.ones((7, 3))
     for fit in fn.LeastSquares(A, Y), fn.Huber().shift(Y) @ scipy.sparse.csr_array(A):
         assert afba.as_problem(fn.L1() @ np.eye(4) + fit).domain.shape == (4, 3)
+    others = fn.Nuclear() @ A + fn.SquaredL2() @ A[:2]
+    assert value(afba.as_problem(others, np.eye(4)), np.eye(4)) == pytest.approx(
+        np.linalg.norm(A, "nuc") + np.sum(A[:2] ** 2) / 2
+    )
     assert afba.Problem(g=fn.Point(Y), L=A).domain.shape == (4, 3)
 
 
@@ -125,6 +130,15 @@ w, b = op.variables(w=4, b=2)
         (lambda: A @ w - B, r"function\.shift"),
         (lambda: w + b, r"\(4,\) and \(2,\)"),
         (lambda: w + op.variables(v=4)[0], "one call"),
+        (lambda: afba.minimize(fn.L1() @ w + fn.Box(2, 3) @ op.variables(v=4)[0]), "one call"),
+        (lambda: afba.minimize(fn.L1() @ w + fn.LeastSquares(A, B)), r"function @ \(X @ w\)"),
+        (lambda: fn.L1(0.1)(w), "function @ w"),
+        (lambda: fn.L1(w), "function @ w"),
+        (lambda: fn.L1 @ w, "Call it"),
+        (lambda: fn.L1() @ op.variables(x=3), "Unpack"),
+        (lambda: fn.L1() @ A @ w + b, "brackets"),
+        (lambda: w @ A.T, "on the left"),
+        (lambda: fn.L2() - fn.L1(), "must be convex"),
         (lambda: op.Difference(3, order=3), "`order`"),
         (lambda: op.Trace((2, 3)), "`shape`"),
         (lambda: op.SumAlong((2, 3), 2), "`axis`"),

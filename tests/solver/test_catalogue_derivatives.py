@@ -40,7 +40,8 @@ def test_solution_against_finite_differences(names, rng):
         fit = fn.SquaredL2(each(W), each(center + t[0] * move))
         term = jax.tree.map(lambda leaf: scaled(leaf, t[1]), functions)
         terms = {"f": term, "h": fit} if names[0] in CASES else {"f": fit, "h": term}
-        x = afba.solve(afba.Problem(**terms), rtol=1e-12, max_steps=2000).x
+        settled = afba.ImplicitAdjoint(settling_steps=0)  # by this tolerance
+        x = afba.solve(afba.Problem(**terms), rtol=1e-12, max_steps=2000, adjoint=settled).x
         return jnp.stack([jnp.sin(flat(x[name])) @ W for name in names])
 
     def run(t, cotangent):

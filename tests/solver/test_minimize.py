@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import sklearn.datasets
 
 import afba_jax as afba
 from afba_jax import functions as fn
@@ -62,6 +63,17 @@ def test_poisson_regression_with_an_intercept_on_raw_float32_data():
     loss = cp.sum(cp.exp(RAW @ v + c)) - counts @ (RAW @ v + c) + cp.norm1(v)
     expected = models.optimum(loss) + np.sum(counts * np.log(counts) - counts)
     assert fit.x["w"].dtype == np.float32 and fit.objective == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_ball_holds_exactly_on_raw_columns():
+    X, classes = sklearn.datasets.load_breast_cancer(return_X_y=True)
+    labels, v = 2.0 * classes - 1, cp.Variable(30)
+    fit = afba.minimize(
+        fn.Logistic(np.float32(labels)) @ np.float32(X) + fn.L2Ball(2.0), max_steps=2048
+    )
+    expected = models.optimum(cp.sum(cp.logistic(-cp.multiply(labels, X @ v))), [cp.norm(v) <= 2])
+    assert fit.objective == pytest.approx(expected, rel=1e-5)
+    assert np.linalg.norm(fit.x) <= 2 + 8 * np.finfo(np.float32).eps
 
 
 def test_several_tasks_share_a_plain_matrix():

@@ -19,7 +19,7 @@ from afba_jax.functions.calculus.sums import SeparableSum
 from afba_jax.functions.catalogue.groups import L2
 from afba_jax.functions.catalogue.spectral import Spectral
 from afba_jax.operators import Operator, as_operator
-from afba_jax.operators.matrix import fitted
+from afba_jax.operators.matrix import Stored, fitted
 
 
 class Distance(Function):
@@ -76,9 +76,14 @@ class Composed(Function):
             raise TypeError("`function` must come from `afba_jax.functions`.")
         if isinstance(L, Function):
             raise TypeError("`L` is a function, but must be linear: an operator or a matrix.")
-        self.function = function
-        self.L = fitted(as_operator(L, shape, name="L"), function.suggested_domain)
-        if self.L.domain is not None:
+        if isinstance(L, tuple) and any(isinstance(part, Operator) for part in L):
+            raise TypeError(
+                "`L` is a tuple. Unpack it, as in `(x,) = op.variables(x=3)`, or use `op.Stack`."
+            )
+        image = function.suggested_domain
+        self.function, self.L = function, fitted(as_operator(L, shape, name="L"), image)
+        may_take_columns = isinstance(self.L, Stored) and not self.L.columns and image is None
+        if self.L.domain is not None and not may_take_columns:
             function._require_fit(self.L.codomain)
 
     @property

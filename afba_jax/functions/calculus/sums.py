@@ -15,9 +15,12 @@ from afba_jax.functions.calculus.chains import Chained, can_chain
 from afba_jax.functions.calculus.derived import Pair, off_zero
 from afba_jax.functions.catalogue.penalties import L1, SquaredL2
 from afba_jax.functions.catalogue.quadratics import Linear
+from afba_jax.operators import Operator
 
 
 def add(first: Function, second: Function) -> Function:
+    if isinstance(second, Operator):
+        raise TypeError("An operator is added to a function. Use brackets: `function @ (A + B)`.")
     if not isinstance(second, Function):
         raise TypeError("Only a function can be added to a function. A constant changes nothing.")
     both = (first, second, 1), (second, first, -1)

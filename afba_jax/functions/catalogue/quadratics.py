@@ -35,6 +35,9 @@ class Linear(Entrywise):
     def __init__(self, q: Any):
         self.q = as_vector(q, "q")
 
+    def __neg__(self) -> "Linear":
+        return Linear(tree.negate(self.q))
+
     def _value(self, x: Vector) -> Scalar:
         return inner_product(self.q, x)
 
