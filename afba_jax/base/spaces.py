@@ -21,12 +21,14 @@ def array_space(shape: int | tuple[int, ...]) -> Space:
 def as_space(shape: Any) -> Space:
     """The space of a shape, or of a pytree of shapes, arrays or `jax.ShapeDtypeStruct`."""
 
+    def is_size(node: Any) -> bool:
+        return isinstance(node, Number)
+
     def is_shape(node: Any) -> bool:
-        return isinstance(node, tuple | list) and all(isinstance(n, Number) for n in node)
+        return isinstance(node, tuple | list) and all(map(is_size, node))
 
     def each(node: Any) -> Space:
-        is_array = hasattr(node, "shape") and not np.isscalar(node)
-        return space_of(node) if is_array else array_space(node)
+        return array_space(node) if is_size(node) or not hasattr(node, "shape") else space_of(node)
 
     return each(shape) if shape is None else jax.tree.map(each, shape, is_leaf=is_shape)
 

@@ -26,7 +26,8 @@ class Layer:
     """(values of `parameters`) ↦ (optimal `variables`), for a problem that follows the DPP rules.
 
     CVXPY runs here, once. A call is pure JAX with no host callback, in the precision of its values.
-    It works under `jit`, `vmap`, `grad`, `jvp` and `jax.export`.
+    It works under `jit`, `vmap`, `grad`, `jvp` and `jax.export`. A layer is no pytree, so an
+    optimizer cannot take the model's constants for weights.
 
     Args:
         problem: A `cvxpy.Problem`.
@@ -198,9 +199,9 @@ def _check_model(problem: Any, parameters: Sequence[Any], gp: bool) -> None:
             raise ValueError(f"{leaf.name()} is complex. Give its real and imaginary parts apart.")
     rules = "dgp" if gp else "dcp"
     parts = [*problem.constraints, problem.objective]
-    for culprit in (part for part in parts if not (part.is_dgp() if gp else part.is_dcp())):
+    if culprits := [part for part in parts if not (part.is_dgp() if gp else part.is_dcp())]:
         raise ValueError(
-            f"`problem` is not {rules.upper()}, and so not DPP, because of `{culprit!s:.200}`. "
+            f"`problem` is not {rules.upper()}, so not DPP, because of `{culprits[0]!s:.200}`. "
             "Rewrite that part; `gp=True` is for geometric programs."
         )
     if not problem.is_dpp(rules, quad_form_dpp="qp"):  # pyright: ignore

@@ -110,8 +110,10 @@ def _posed(
     moved = problem.replace(f=None, g=g, L=L)
 
     def back(probe: Probe) -> Probe:
-        (u, y, *_), (x, v, *_) = (*probe.y, None), (*probe.feasibility[0], None)
-        return problem.probe_at(x, y, u, v)
+        """x is the output of the prox of f, so its zeros are those of f."""
+        duals, images = probe.y, probe.feasibility[0]
+        of_g = (None, None) if y is None else (duals[1], images[1])
+        return problem.probe_at(images[0], of_g[0], duals[0], of_g[1])
 
     return moved, Newton().init(moved, x, duals), back
 

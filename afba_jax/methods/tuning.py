@@ -51,7 +51,7 @@ CANCELLED_SHARE = 1e-5
 ROUNDING_MOVE = 64
 """A move of fewer rounding units says nothing, and would send ω to an extreme."""
 FAR = 1e12
-"""The prox of a point this far away shows the bounds of a set."""
+"""The prox of a point this far away shows the bounds of a set. Its square fits in float32."""
 FAR_START = 10
 """A start is far if its gap is this many times that of zero, and over 1/this of its own terms."""
 

@@ -194,18 +194,10 @@ def _positive(direction: Vector) -> Vector:
     return jax.tree.map(lambda d: jnp.maximum(d, 0), direction)
 
 
-class Poisson(_OnOrthant):
-    """Σ weight · (x − counts + counts · log(counts/x)) for x ≥ 0: the divergence KL(counts, x).
-
-    Up to a constant it is the negative log-likelihood of Poisson counts with means x.
-
-    Example:
-        >>> fn.Poisson([2.0, 0.0]).prox([2.0, 3.0]).tolist()
-        [2.0, 2.0]
-    """
-
+class _Counted(Weighted):
     entrywise_fields = ("counts", "weight")
     position_fields = ("counts",)
+    needs_real = True
     counts: Vector
 
     def __init__(self, counts: Any, weight: Any = 1.0):
@@ -214,6 +206,17 @@ class Poisson(_OnOrthant):
 
     def violations(self) -> dict[str, Any]:
         return nonnegative(counts=self.counts, weight=self.weight)
+
+
+class Poisson(_Counted, _OnOrthant, init=False):
+    """Σ weight · (x − counts + counts · log(counts/x)) for x ≥ 0: the divergence KL(counts, x).
+
+    Up to a constant it is the negative log-likelihood of Poisson counts with means x.
+
+    Example:
+        >>> fn.Poisson([2.0, 0.0]).prox([2.0, 3.0]).tolist()
+        [2.0, 2.0]
+    """
 
     def _value(self, x: Vector) -> Scalar:
         inside = self._map(lambda x, counts, w: (x > 0) | ((x == 0) & (counts * w == 0)), x)
@@ -238,7 +241,7 @@ class Poisson(_OnOrthant):
         return free, self._sum(lambda d, _, weight: weight * d, free)
 
 
-class LogPoisson(Weighted):
+class LogPoisson(_Counted, init=False):
     """Σ weight · (eˣ − counts + counts · (log counts − x)): `Poisson` of the means eˣ.
 
     It is the loss of Poisson regression with the log link. For an exposure t, shift it by −log t.
@@ -247,18 +250,6 @@ class LogPoisson(Weighted):
         >>> fn.LogPoisson([1.0, 3.0]).grad([0.0, 0.0]).tolist()
         [0.0, -2.0]
     """
-
-    entrywise_fields = ("counts", "weight")
-    position_fields = ("counts",)
-    needs_real = True
-    counts: Vector
-
-    def __init__(self, counts: Any, weight: Any = 1.0):
-        super().__init__(weight)
-        self.counts = as_real(counts, "counts")
-
-    def violations(self) -> dict[str, Any]:
-        return nonnegative(counts=self.counts, weight=self.weight)
 
     def _value(self, x: Vector) -> Scalar:
         def each(x: Any, counts: Any, weight: Any) -> Any:

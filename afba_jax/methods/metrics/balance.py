@@ -15,7 +15,7 @@ from afba_jax.methods import tuning
 from afba_jax.methods.metrics.geometry import Geometry
 from afba_jax.problems import AbstractProblem, Probe, Problem
 
-# Stand-ins for infinity whose squares, summed over many entries, still fit in float32.
+# A stand-in for infinity that still fits in float32 once multiplied by the data.
 _LONG_STEP = 1e24
 
 
