@@ -23,6 +23,7 @@ from afba_jax.methods.splittings.named import (
     VuCondat,
 )
 from afba_jax.methods.splittings.pd3o import PD3O, DavisYin
+from afba_jax.methods.splittings.randomized import Randomized
 from afba_jax.problems import (
     Inclusion,
     Problem,
@@ -63,6 +64,7 @@ __all__ = [
     "PerturbedAdjoint",
     "Problem",
     "ProximalPoint",
+    "Randomized",
     "SolodovTseng",
     "Solution",
     "SolveError",

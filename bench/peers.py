@@ -15,6 +15,7 @@ REQUIREMENTS = {
     "scikit-image": ["scikit-image==0.26.0"],
     "pyproximal": ["pyproximal==0.13.0"],
     "scico": ["scico==0.0.7", JAX],
+    "astra": ["astra-toolbox==2.5.0"],
     "jaxopt": ["jaxopt==0.8.5", JAX],
     "mpax": ["mpax==0.2.4", JAX],
     "osqp": ["osqp==1.1.3"],

@@ -18,6 +18,8 @@ def duration(seconds):
 def effort(amount):
     if amount is None:
         return "its own test"
+    if amount == 1:
+        return "once"
     return f"{amount:,} steps" if isinstance(amount, int) else f"tolerance {amount:.1e}"
 
 

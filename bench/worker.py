@@ -14,7 +14,7 @@ import time
 import numpy as np
 
 from bench.cases import OURS
-from bench.peers import OUT
+from bench.peers import OUT, REQUIREMENTS
 
 # Where a peer's name is not its module's.
 MODULES = {None: "afba_jax", "scikit-image": "skimage", "scikit-learn": "sklearn"}
@@ -92,7 +92,7 @@ def measure(name, label, effort=None):
     elif effort is None:
         effort, result["curve"] = search(trial, runner.efforts, case.TARGET)
     if runner.peer:
-        result["version"] = importlib.metadata.version(runner.peer)
+        result["version"] = importlib.metadata.version(REQUIREMENTS[runner.peer][0].split("==")[0])
     return result | trial(effort, best_time)
 
 

@@ -15,6 +15,7 @@ BASE_INSTALL = """
 import sys
 for name in ("matplotlib", "cvxpy", "skimage", "sklearn", "pandas", "PIL", "tifffile", "pytest"):
     sys.modules[name] = None
+sys.modules["nufftax"] = None
 """
 
 
@@ -47,7 +48,11 @@ def test_plot_comes_with_the_package_and_needs_matplotlib_only_to_draw():
 
 @pytest.mark.parametrize(
     "extra, code",
-    [("plot", "from afba_jax import plot; plot.history([])"), ("cvxpy", "import afba_jax.cvxpy")],
+    [
+        ("plot", "from afba_jax import plot; plot.history([])"),
+        ("cvxpy", "import afba_jax.cvxpy"),
+        ("mri", "from afba_jax import operators; operators.NUFFT([[0.0]], 2)"),
+    ],
 )
 def test_a_missing_extra_names_its_install(extra, code):
     message = run(code).stderr.splitlines()[-1]

@@ -68,7 +68,7 @@ def require_same_shapes(given: Space, expected: Space, name: str) -> None:
     if not same_shapes(given, expected):
         raise ValueError(
             f"{name} has shape {describe(given)}, but shape {describe(expected)} is needed. "
-            "Reshape one of them so that they match."
+            + (_swapped(given, expected) or "Reshape one of them so that they match.")
         )
 
 
@@ -85,8 +85,16 @@ def require_broadcasts(parameter: Scale, space: Space, name: str) -> None:
     if not fitting:
         raise ValueError(
             f"{name} has shape {describe(parameter)}, but its variable has shape "
-            f"{describe(space)}. Pass a scalar, or reshape it to match the variable."
+            f"{describe(space)}. "
+            + (_swapped(parameter, space) or "Pass a scalar, or reshape it to match the variable.")
         )
+
+
+def _swapped(given: Space, expected: Space) -> str | None:
+    first, second = getattr(given, "shape", ()), getattr(expected, "shape", ())
+    if len(first) > 1 and sorted(first) == sorted(second):
+        return "Its axes are swapped. Transpose it: reshaping would scramble its entries."
+    return None
 
 
 def common_length(arrays: Any, name: str, advice: str) -> int:

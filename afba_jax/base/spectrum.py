@@ -12,12 +12,13 @@ from afba_jax.base.batching import one_at_a_time
 from afba_jax.base.fusion import stored
 from afba_jax.base.linear import LinearMap
 from afba_jax.base.spaces import Space
-from afba_jax.base.tree import Scalar
+from afba_jax.base.tree import Scalar, Vector
 
 # From a random start in n dimensions, k Lanczos steps fall short by a fraction ε with probability
 # under 1.65 √n exp(−√ε (2k − 1)) (Kuczyński and Woźniakowski, 1992): here 1.5e-6 √n for any gap.
 _EXPONENT = 13.95
 LANCZOS_STEPS = 32
+_POWER_STEPS, _ROUNDING = 3, 1e-4
 
 
 def eigenvalue_bound(product: LinearMap, space: Space, steps: int = LANCZOS_STEPS) -> Scalar:
@@ -27,6 +28,21 @@ def eigenvalue_bound(product: LinearMap, space: Space, steps: int = LANCZOS_STEP
     """
     shortfall = (_EXPONENT / (2 * steps - 1)) ** 2
     return eigenvalue_estimate(product, space, steps) / (1 - shortfall)
+
+
+def perron_bound(product: LinearMap, space: Space, steps: int = _POWER_STEPS) -> Scalar:
+    """max (Bv)ᵢ/vᵢ near the top eigenvector v: a certain bound if no entry of B is negative."""
+
+    def power(_: Any, carry: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
+        image = jax.tree.map(jnp.real, jax.lax.stop_gradient(product(carry[0])))
+        ratio = tree.largest(tree.apply(tree.safe_divide, image, carry[0]))
+        return tree.multiply(tree.safe_divide(1, tree.largest(image)), image), ratio
+
+    ones, dtype = (
+        jax.tree.map(lambda a: jnp.ones(a.shape, a.dtype).real, space),
+        tree.real_dtype(space),
+    )
+    return jax.lax.fori_loop(0, steps, power, (ones, jnp.zeros((), dtype)))[1] * (1 + _ROUNDING)
 
 
 def eigenvalue_estimate(product: LinearMap, space: Space, steps: int = LANCZOS_STEPS) -> Scalar:

@@ -66,6 +66,10 @@ class Method(Term, Generic[S]):
     longest_run: ClassVar[int] = 64
     """The most steps between two stopping tests: a power of two, and fewer if they are dear."""
 
+    def posed(self, problem: AbstractProblem) -> AbstractProblem:
+        """`problem` in the form that this method and its stopping test work on."""
+        return problem
+
     def prepared_for(self, problem: AbstractProblem, x: Vector, y: Vector) -> Self:
         """This method with any factorisation, for vectors like x and y. No state holds it."""
         return self

@@ -22,13 +22,14 @@ from afba_jax.methods.splittings.lifted import GuardedLifted, Lifted
 from afba_jax.methods.splittings.matrix_step import MatrixStep
 from afba_jax.methods.splittings.pd3o import DavisYin
 from afba_jax.methods.splittings.proximal_gradient import ProximalGradient
+from afba_jax.methods.splittings.randomized import Randomized
 from afba_jax.methods.traits import Has, arranged, has_known_smoothness
 from afba_jax.problems import AbstractProblem
 
 
 class Rule(NamedTuple):
     needs: Has
-    splitting: Callable[[Any], Splitting]
+    splitting: Callable[[Any], Method]
     metric: Metric
     acceleration: Callable[[Any], Method] | None
     reason: str
@@ -51,6 +52,8 @@ RULES = (
          "With a forward term and no L, Davis-Yin allows the longest steps."),
     Rule(Has.OPERATORS, _in(AFBA), _SCALAR, Halpern,
          "Two resolvents can be fully reflected."),
+    Rule(Has.MANY_VIEWS, lambda _: Randomized(), _SCALAR, None,
+         "Neighbouring views say nearly the same, so updates by blocks need far fewer passes."),
     Rule(Has.SMALL, MatrixStep, DenseMetric(), None,
          "One factorisation of h and L is cheap, and then their conditioning costs no steps."),
     Rule(Has.LOW_RANK, MatrixStep, LowRankMetric(), None,
@@ -124,4 +127,4 @@ def plan(problem: AbstractProblem, method: object, space: Space | None) -> Plan:
     if method.chooses_steps and not has_known_smoothness(problem):
         method = Backtracking(method)
         reasons.append("The smoothness of h is unknown, so steps backtrack. `lipschitz` gives it.")
-    return Plan(problem, method, tuple(reasons), finish)
+    return Plan(method.posed(problem), method, tuple(reasons), finish)

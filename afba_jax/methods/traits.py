@@ -13,13 +13,14 @@ from afba_jax.base.spaces import Space
 from afba_jax.base.term import Term
 from afba_jax.functions import Linear, Quadratic, SquaredL2
 from afba_jax.functions.calculus.sums import Tilted
-from afba_jax.methods import costs
+from afba_jax.methods import costs, tuning
 from afba_jax.methods.accelerations.working_set import set_size
 from afba_jax.methods.finish import Finish
 from afba_jax.methods.metrics.fourier import with_fourier_h
 from afba_jax.methods.metrics.probing import holds_data
 from afba_jax.operators.base import is_complex
 from afba_jax.problems import AbstractProblem, Inclusion, Problem, Steps, ThreeOperatorInclusion
+from afba_jax.problems.dual_blocks import dual_blocks, views
 
 
 class Has(enum.Flag):
@@ -43,6 +44,8 @@ class Has(enum.Flag):
     """The FFT diagonalises h, and L stores no entries."""
     WIDE_AND_SPARSE = enum.auto()
     """f keeps most entries at 0, and h is a loss of a wide matrix."""
+    MANY_VIEWS = enum.auto()
+    """A loss of an X-ray transform splits by views, on one device, and there is a g."""
     SMALL = enum.auto()
     LOW_RANK = enum.auto()
     BANDED = enum.auto()
@@ -65,7 +68,19 @@ def arranged(problem: AbstractProblem, space: Space | None) -> tuple[Arranged, F
     after = saddle and costs.handover(saddle, space if saddle is problem else space[0])
     # An image that is spread over devices would have to be gathered, and is evenly scaled anyway.
     finish = Finish(after) if after and (holds_data(problem) or not _is_spread(problem)) else None
+    if not after and _has_many_views(problem, space):
+        return Arranged(problem, Has.MANY_VIEWS, []), None
     return _factorised(problem, space, finish) or _matrix_free(problem, space), finish
+
+
+def _has_many_views(problem: AbstractProblem, space: Space) -> bool:
+    # Devices would have to add up their shares of an image at every update.
+    if not views(problem) or problem.coupling is None or _is_spread(problem):
+        return False
+    split = dual_blocks(problem, space)
+    if split is None or not has_known_smoothness(split.rest):
+        return False
+    return any(term.length and views(term.L) >= tuning.FEWEST_VIEWS for term in split.terms)
 
 
 def _matrix_free(problem: AbstractProblem, space: Space | None) -> Arranged:

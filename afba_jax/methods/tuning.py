@@ -168,3 +168,15 @@ FULL_SET = 0.9
 """Nonzeros stay in the set while they fill less than this share, which leaves room for others."""
 RANK_NOISE = 1e-4
 """Enough to survive float32."""
+
+# Random blocks.
+
+MOST_BLOCKS = 32
+"""More save few passes, and each update also pays for a prox of f and a regulariser."""
+BLOCK_RETUNES, LEAST_DRAWS = 2, 32
+"""Of the balance, in each doubling of the step number; and the updates that show a trend."""
+DUAL_TRAVEL = 0.6
+"""The share of the dual's move that counts: the rest is the noise of the draws. From 0.5 to 1 the
+passes hardly change."""
+FEWEST_VIEWS = 16
+"""With fewer, the default takes full steps, whose acceleration then makes up for the blocks."""

@@ -9,8 +9,9 @@ from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_array, in_precision_of
+from afba_jax.base.selection import Selection
 from afba_jax.base.spaces import Space, require_same_shapes, same_shapes
-from afba_jax.base.tree import Scalar, Vector
+from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.operators.base import Operator
 from afba_jax.operators.diagonal import Diagonal, Subsample
 from afba_jax.operators.transforms import FFT
@@ -129,6 +130,19 @@ class Multiple(Operator):
     def entrywise(self, formula: Callable[[Array], Array]) -> Operator | None:
         return self.operator.entrywise(lambda entry: formula(self.factor * entry))
 
+    @property
+    def has_nonnegative_gram(self) -> bool:
+        return self.operator.has_nonnegative_gram
+
+    def select_rows(self, selection: Selection) -> Operator | None:
+        return replaced_if_all(self, operator=self.operator.select_rows(selection))
+
+    def select_slices(self, selection: Selection) -> Operator | None:
+        return replaced_if_all(self, operator=self.operator.select_slices(selection))
+
+    def row_density(self) -> Scale | None:
+        return self.operator.row_density()
+
 
 class Sum(Operator):
     """L₁ + L₂."""
@@ -158,6 +172,10 @@ class Sum(Operator):
         require_same_shapes(second.codomain, first.codomain, "The output of the second summand")
         return self.replace(first=first, second=second)
 
+    def select_rows(self, selection: Selection) -> Operator | None:
+        first, second = self.first.select_rows(selection), self.second.select_rows(selection)
+        return replaced_if_all(self, first=first, second=second)
+
 
 class Composition(Operator):
     """outer @ inner."""
@@ -184,9 +202,37 @@ class Composition(Operator):
         outer, inner = self._factors()
         return inner.adjoint(outer.adjoint(y))
 
+    @property
+    def has_fast_gram(self) -> bool:
+        return self.outer.has_fast_gram
+
+    def gram(self, x: Vector) -> Vector:
+        outer, inner = self._factors()
+        return inner.adjoint(outer.gram(inner(x))) if self.has_fast_gram else super().gram(x)
+
+    @property
+    def has_nonnegative_gram(self) -> bool:
+        return isinstance(self.outer, Diagonal) and self.inner.has_nonnegative_gram
+
     def norm(self) -> Scalar:
         outer, inner = self._factors()
         return jnp.minimum(super().norm(), outer.norm() * inner.norm())
+
+    def select_rows(self, selection: Selection) -> Operator | None:
+        outer, inner = self._factors()
+        slices = outer.select_slices(selection)
+        both = slices and replaced_if_all(self, outer=slices, inner=inner.select_rows(selection))
+        return both or replaced_if_all(self, outer=outer.select_rows(selection))
+
+    def select_slices(self, selection: Selection) -> Operator | None:
+        outer, inner = (factor.select_slices(selection) for factor in self._factors())
+        return replaced_if_all(self, outer=outer, inner=inner)
+
+    def row_density(self) -> Scale | None:
+        if not isinstance(self.outer, Diagonal):
+            return self.outer.row_density()
+        density, entries = self.inner.row_density(), self.outer.entries
+        return None if density is None else density * jnp.abs(entries) ** 2
 
     def gram_spectrum(self) -> Array | None:
         """For weights on the FFT or samples of it, as in MRI."""
@@ -209,6 +255,11 @@ class Composition(Operator):
     def bind(self, space: Space) -> Operator:
         inner = self.inner.bind(space)
         return self.replace(inner=inner, outer=self.outer.bind(jax.eval_shape(inner._apply, space)))
+
+
+def replaced_if_all(operator: Operator, /, **parts: Any) -> Operator | None:
+    is_whole = all(part is not None for part in parts.values())
+    return operator.replace(**parts) if is_whole else None
 
 
 def check_if_shaped(operator: Operator) -> None:

@@ -12,7 +12,7 @@ from afba_jax.base import tree
 from afba_jax.base.arrays import as_vector, in_precision_of, precision_of
 from afba_jax.base.linear import solve_definite, transposed, typed_like
 from afba_jax.base.spaces import Space, array_space, as_space, require_same_shapes
-from afba_jax.base.spectrum import eigenvalue_bound
+from afba_jax.base.spectrum import eigenvalue_bound, perron_bound
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.hints import Hints
 
@@ -65,7 +65,8 @@ class Operator(Hints):
     def norm(self) -> Scalar:
         """An upper bound on ‖L‖ that is safe for step sizes."""
         space = typed_like(self._known_domain("norm"), precision_of(self))
-        return jnp.sqrt(jnp.abs(eigenvalue_bound(self.gram, space)))
+        bound = perron_bound if self.has_nonnegative_gram else eigenvalue_bound
+        return jnp.sqrt(jnp.abs(bound(self.gram, space)))
 
     def solve_shifted_gram(self, rhs: Vector, step: Scalar, guess: Vector = None) -> Vector:
         """(I + step · L*L)⁻¹ rhs; by conjugate gradients from `guess`, or in closed form."""

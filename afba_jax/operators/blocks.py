@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.linear import typed_like
+from afba_jax.base.selection import Selection
 from afba_jax.base.spaces import Space, require_same_shapes
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.algebra import Multiple, shaped
@@ -38,6 +39,14 @@ class Blocks(Operator):
 
     def entrywise(self, formula: Callable[[Array], Array]) -> Operator | None:
         return _entries(self, formula) if _stores_entries(self) else None
+
+
+class Summed(Blocks, init=False):
+    """A row of operators."""
+
+    def select_rows(self, selection: Selection) -> Operator | None:
+        parts = tuple(L.select_rows(selection) for L in self._parts())
+        return None if any(part is None for part in parts) else self.replace(operators=parts)
 
 
 class Stack(Blocks, init=False):
@@ -84,7 +93,7 @@ class Stack(Blocks, init=False):
         return self.replace(operators=tuple(L.bind(space) for L in self.operators))
 
 
-class HStack(Blocks, init=False):
+class HStack(Summed, init=False):
     """(x₁, x₂, …) ↦ L₁x₁ + L₂x₂ + ….
 
     Example:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Int
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_array, as_vector, is_concrete
+from afba_jax.base.selection import Selection
 from afba_jax.base.spaces import (
     Space,
     array_space,
@@ -118,6 +119,12 @@ class Diagonal(Shaped):
     def entrywise(self, formula: Callable[[Array], Array]) -> Operator:
         return self.replace(entries=jax.tree.map(formula, self.entries))
 
+    def select_slices(self, selection: Selection) -> Operator | None:
+        if not (shape := getattr(self.domain, "shape", ())):
+            return None
+        entries = selection.of_parameters(self.entries, len(shape))
+        return Diagonal(entries, (selection.size, *shape[1:]))
+
 
 class BroadcastDiagonal(Shaped):
     """x ↦ entries · x, where x too may broadcast, as an image does over the maps of several coils.
@@ -161,6 +168,12 @@ class BroadcastDiagonal(Shaped):
 
     def entrywise(self, formula: Callable[[Array], Array]) -> Operator:
         return self.replace(entries=formula(self.entries))
+
+    def select_rows(self, selection: Selection) -> Operator | None:
+        shape = self._known_domain("rows").shape
+        repeats_x = ((1,) * (self.entries.ndim - len(shape)) + shape)[0] == 1
+        is_split = repeats_x and self.entries.ndim >= len(shape)
+        return self.replace(entries=selection.take(self.entries)) if is_split else None
 
 
 class Mask(Diagonal):

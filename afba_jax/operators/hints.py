@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from afba_jax.base.selection import Selection
 from afba_jax.base.spaces import Space
 from afba_jax.base.stencil import stencil_width
 from afba_jax.base.term import Term
-from afba_jax.base.tree import Vector
+from afba_jax.base.tree import Scale, Vector
 
 
 class Hints(Term):
@@ -36,6 +37,15 @@ class Hints(Term):
             return None
         return squares.adjoint(jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), like))
 
+    def row_density(self) -> Scale | None:
+        """Weights, up to a factor, under whose inverse L*L is far better conditioned."""
+        return None
+
+    @property
+    def has_nonnegative_gram(self) -> bool:
+        """Whether no entry of L*L is negative, which lets a few products bound its norm."""
+        return False
+
     # For the Fourier metric.
 
     def gram_spectrum(self) -> Array | None:
@@ -54,6 +64,16 @@ class Hints(Term):
     def gram_bandwidth(self, space: Space) -> int | None:
         """The greatest distance between entries of the vector x that one row reads, if known."""
         return stencil_width(self.bind(space).__call__, space)  # pyright: ignore
+
+    # For random blocks.
+
+    def select_rows(self, selection: Selection) -> Any:
+        """The operator x ↦ selection.take(Lx), if it takes only that share of the work."""
+        return None
+
+    def select_slices(self, selection: Selection) -> Any:
+        """L on the selected slices of x, if it maps each slice along the first axis alone."""
+        return None
 
     # For least squares.
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Inexact
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_array
+from afba_jax.base.selection import Selection
 from afba_jax.base.spaces import Space, array_space, column_count
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.base import Operator
@@ -155,6 +156,9 @@ class Matrix(Stored):
 
     def entrywise(self, formula: Callable[[Array], Array]) -> Operator:
         return self.replace(matrix=formula(self.matrix), spectrum=None)
+
+    def select_rows(self, selection: Selection) -> Operator:
+        return self.replace(matrix=selection.take(self.matrix), spectrum=None)
 
 
 @jax.jit

@@ -5,13 +5,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int
 
 from afba_jax.base.arrays import as_array, is_concrete
-from afba_jax.base.spaces import Space
+from afba_jax.base.selection import Selection
+from afba_jax.base.spaces import Space, array_space
 from afba_jax.base.tree import Scalar
 from afba_jax.operators.base import Operator
 from afba_jax.operators.matrix import Stored, holder_bound
@@ -70,6 +72,8 @@ class Sparse(Stored):
     slots: tuple[Array, Array] | None
     """After `prepare`: the values in both layouts."""
     shape: tuple[int, int] = eqx.field(static=True)
+    is_sorted: bool = eqx.field(static=True)
+    """Whether chunks come in the order of their rows, as they do unless the indices are traced."""
     band: int | None = eqx.field(static=True)
     """The longest span of a row, if it is a sliver of the width. Other patterns share a program."""
 
@@ -79,6 +83,7 @@ class Sparse(Stored):
         rows, columns, values = _triplets(matrix, name)
         self.values, self.slots, self.columns = as_array(values, name), None, ()
         self.shape = height, width = tuple(map(int, matrix.shape))  # pyright: ignore
+        self.is_sorted = is_concrete((rows, columns))
         self.band = _band(rows, columns, height, width)
         self.layouts = (
             _lay_out(rows, columns, height, width),
@@ -132,6 +137,58 @@ class Sparse(Stored):
     def entrywise(self, formula: Callable[[Array], Array]) -> Operator:
         values, slots = jax.tree.map(formula, (self.values, self.slots))
         return self.replace(values=values, slots=slots)
+
+    def select_rows(self, selection: Selection) -> Operator | None:
+        layout, rows = self.layouts[0], jnp.minimum(selection.rows, self.shape[0] - 1)
+        if layout.rows is None:
+            return _SomeRows(self, rows, rows + 1)
+        if not self.is_sorted:
+            return None
+        return _SomeRows(self, *(jnp.searchsorted(layout.rows, rows + k) for k in (0, 1)))
+
+
+class _SomeRows(Operator):
+    """The rows whose chunks run from `starts` to `ends`. Their transpose has no layout."""
+
+    whole: Sparse
+    starts: Int[Array, " rows"]
+    ends: Int[Array, " rows"]
+
+    @property
+    def domain(self) -> Space:
+        return self.whole.domain
+
+    @property
+    def codomain(self) -> Space:
+        return array_space((len(self.starts), *self.whole.columns))
+
+    def _apply(self, x: Array) -> Array:
+        def add(total: Array, columns: Array, values: Array) -> Array:
+            return total + jnp.sum(values * x[columns], axis=0)
+
+        return self._over_chunks(add, self.codomain, x)
+
+    def _adjoint(self, y: Array) -> Array:
+        def add(total: Array, columns: Array, values: Array) -> Array:
+            return total.at[columns].add(jnp.conj(values) * y)
+
+        return self._over_chunks(add, self.domain, y)
+
+    def _over_chunks(self, add: Callable[..., Array], space: Space, like: Array) -> Array:
+        columns, slots = self.whole.layouts[0].columns, self.whole._slots(0)
+
+        def add_next(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            chunks, total = carry
+            values = jnp.where(chunks < self.ends, slots.at[:, chunks].get(mode="clip"), 0)
+            values = values[..., None] if self.whole.columns else values
+            return chunks + 1, add(total, columns.at[:, chunks].get(mode="clip"), values)
+
+        def unfinished(carry: tuple[Array, Array]) -> Array:
+            return jnp.any(carry[0] < self.ends)
+
+        start = self.starts, jnp.zeros(space.shape, jnp.result_type(slots, like))
+        # Unlike a plain loop, this one lets `UnrolledAdjoint` through.
+        return eqxi.while_loop(unfinished, add_next, start, kind="checkpointed", checkpoints=4)[1]
 
 
 def incidence(edges: Any, nodes: int) -> Sparse:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jax.scipy.fft import dct, idct
 from jaxtyping import Array
 
 from afba_jax.base.arrays import as_count
+from afba_jax.base.selection import Selection
 from afba_jax.base.spaces import as_axes, as_shape
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.base import Square
@@ -29,6 +30,9 @@ class _Unitary(Square):
 
     def _solve_shifted_gram(self, rhs: Array, step: Scalar, guess: Vector) -> Array:
         return rhs / (1 + step)
+
+    def select_slices(self, selection: Selection) -> Self | None:
+        return None if 0 in self.axes else self.replace(shape=(selection.size, *self.shape[1:]))
 
 
 class FFT(_Unitary, init=False):

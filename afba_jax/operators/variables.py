@@ -12,7 +12,7 @@ from afba_jax.base.spaces import Space, as_space, describe, same_shapes
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.algebra import Composition, Multiple, Sum, shaped
 from afba_jax.operators.base import Operator
-from afba_jax.operators.blocks import Blocks
+from afba_jax.operators.blocks import Summed
 from afba_jax.operators.diagonal import BroadcastDiagonal, Identity
 from afba_jax.operators.wrapped import LinearMap, as_operator
 
@@ -33,7 +33,7 @@ def variables(**shapes: Any) -> tuple["Combination", ...]:
     return tuple(Combination({name: Identity(spaces[name])}, spaces) for name in spaces)
 
 
-class Combination(Blocks):
+class Combination(Summed):
     """x ↦ Σ Lᵢ x[nameᵢ]: a row of blocks, each of which keeps its stored entries."""
 
     names: tuple[str, ...] = eqx.field(static=True)

@@ -27,6 +27,8 @@ NAMES = (
     "walking",
     "balancing",
     "step",
+    "projection",
+    "back_projection",
 )
 OURS = "afba-jax"
 DEFAULT = f"{OURS}, default call"

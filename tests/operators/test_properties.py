@@ -73,6 +73,10 @@ CASES = {
     "dct": (op.DCT((3, 4)), lambda x: scipy.fft.dctn(x, norm="ortho")),
     "wavelet": (op.Wavelet((8,), "db2", levels=2), None),
     "radon": (op.Radon((4, 5), [0.1, 0.9, 2.0]), None),
+    "fan": (op.FanBeam((4, 5), [0.1, 0.9, 2.0], source_distance=9.0, offset=0.23), None),
+    "cone": (op.ConeBeam((2, 3, 3), [0.1, 0.9, 2.0], source_distance=9.1), None),
+    "coil entries": (op.CoilSensitivities(Z), lambda x: Z * x),
+    "nufft": (op.NUFFT(B[:, :1], 4), lambda x: np.exp(-1j * B[:, :1] * np.arange(-2, 2)) @ x / 2),
     "callable": (op.as_operator(lambda x: d * jnp.cumsum(x), 4), lambda x: d * np.cumsum(x)),
     "adjoint": (op.Matrix(Z).H, lambda x: Z.conj().T @ x),
     "multiple": ((2 - 1j) * op.Matrix(A), lambda x: (2 - 1j) * A @ x),
@@ -155,7 +159,8 @@ def test_every_operator_is_enrolled():
     ours = {
         cls for cls in subclasses(op.Operator) if cls.__module__.startswith("afba_jax.operators")
     }
-    assert {cls for cls in ours - enrolled if not cls.__subclasses__()} == set()
+    missing = {cls.__name__ for cls in ours - enrolled if not cls.__subclasses__()}
+    assert missing == {"_SomeRows"}  # it lives only within a step of `Randomized`
 
 
 @pytest.mark.parametrize("name", [name for name, (_, formula) in CASES.items() if formula])

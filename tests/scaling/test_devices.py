@@ -68,6 +68,35 @@ def test_sharded_data_gives_the_same_answer_without_a_gather(case):
     subprocess.run([sys.executable, __file__, case], check=True, timeout=600)
 
 
+def check_scans():
+    """Views cost one sum of a volume for each adjoint, and the slices of a parallel beam none."""
+    mesh, volume = jax.make_mesh((4,), ("i",)), _rng.random((8, 6, 6))
+    cone, stack = op.ConeBeam(volume.shape, 16, source_distance=20.0), op.Radon(volume.shape, 6)
+
+    def reconstruct(A, sinogram, start):
+        tv = fn.L21(0.1) @ op.Gradient(volume.shape)
+        options = {"x0": start, "rtol": 0, "max_steps": 16, "throw": False}
+        options["method"] = afba.Randomized(2) if A.divergence else None
+        return afba.minimize(fn.LeastSquares(A, sinogram) + tv, **options).x
+
+    for A, of_y, of_x in (cone, ("i",), ()), (stack, (None, "i"), ("i",)):
+        layouts = [NamedSharding(mesh, PartitionSpec(*spec)) for spec in (of_y, of_x)]
+        data = [A(volume), volume / 2]
+        sharded = jax.device_put(data, layouts)
+        program = jax.jit(reconstruct).lower(A, *sharded).compile()
+        x, text = program(A, *sharded), program.as_text()
+        np.testing.assert_allclose(x, jax.jit(reconstruct)(A, *data), atol=1e-9)
+        np.testing.assert_allclose(A.fbp(sharded[0]), A.fbp(data[0]), atol=1e-9)
+        assert x.sharding.is_equivalent_to(layouts[1], 3)
+        assert not re.search(r"all-gather|all-to-all", text)
+        summed = re.findall(r"= (.*) all-reduce(?:-start)?\(", text)
+        assert any(re.search(r"\[\d+,", shapes) for shapes in summed) == (A is cone)
+
+
+def test_views_and_slices_stay_on_their_devices():
+    subprocess.run([sys.executable, __file__, "scans"], check=True, timeout=600)
+
+
 def check_shard_map():
     """Each device of a mesh solves its own problem, whose callable closes over its own data."""
 
@@ -96,4 +125,5 @@ def test_shard_map_sums_the_gradient_of_shared_data_once():
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)
-    check_shard_map() if sys.argv[1] == "shard_map" else check(sys.argv[1])
+    others = {"shard_map": check_shard_map, "scans": check_scans}
+    others[sys.argv[1]]() if sys.argv[1] in others else check(sys.argv[1])

@@ -77,7 +77,9 @@ def _equilibrate(problem: Problem, x: Vector, y: Vector) -> tuple[Scale, Scale, 
     L = problem.coupling.bind(space_of(x))
     squares = L.entrywise(lambda entry: jnp.abs(entry) ** 2)
     if squares is None:
-        return _equilibrate_probed(problem, L, x, y) if holds_data(L) else _by_block(problem, L)
+        return (
+            _equilibrate_probed(problem, L, x, y) if holds_data(L) else _by_block(problem, L, x, y)
+        )
 
     felt = _felt_columns(problem, squares, x)
 
@@ -155,13 +157,22 @@ def _scaled_norm(L: Operator, columns: Scale, rows: Scale, x: Vector) -> Scalar:
     return jnp.sqrt(jnp.abs(eigenvalue_bound(scaled_gram, space_of(x))))
 
 
-def _by_block(problem: Problem, L: Operator) -> tuple[Scale, Scale, Scalar | None]:
-    """Give each of several matrix-free operators norm 1."""
-    if not (isinstance(L, Stack) and isinstance(problem.g, tuple)):
+def _by_block(problem: Problem, L: Operator, x: Vector, y: Vector) -> tuple[Scale, Scale, Any]:
+    """Give each of several matrix-free operators norm 1, and uneven samples their own steps."""
+    is_listed = isinstance(L, Stack) and isinstance(problem.g, tuple)
+    if not is_listed and L.row_density() is None:
         return 1.0, 1.0, None
-    squares = [operator.norm() ** 2 for operator in L.operators]
-    rows = tuple(jnp.where(square > 0, square, 1) for square in squares)
-    return 1.0, rows, jnp.sqrt(float(len(rows)))
+
+    def rows(operator: Operator, g: Any, y: Vector) -> Scale:
+        if (density := operator.row_density()) is None:
+            square = operator.norm() ** 2
+            return jnp.where(square > 0, square, 1)
+        density = g.pool(jnp.broadcast_to(jnp.where(density > 0, density, 1), y.shape))
+        return density * _scaled_norm(operator, 1.0, density, x) ** 2
+
+    if not is_listed:
+        return 1.0, rows(L, problem.total_g, y), jnp.asarray(1.0)
+    return 1.0, tuple(map(rows, L.operators, problem.g, y)), jnp.sqrt(float(len(y)))  # pyright: ignore
 
 
 def _real_zeros(x: Vector) -> Vector:

@@ -40,6 +40,9 @@ def with_fourier_h(problem: Problem) -> Problem | None:
         root = jnp.sqrt(h.factor)
         h = plain.replace(A=root * plain.A, b=tree.multiply(root, plain.b))
     suits = problem.l is None and isinstance(h, LeastSquares) and h.A.gram_spectrum() is not None
+    # This metric has one penalty for each term, and uneven samples need one each.
+    operators = problem.L if isinstance(problem.L, tuple) else (problem.L,)
+    suits &= not any(L is not None and L.row_density() is not None for L in operators)
     return problem.replace(h=h) if suits else None
 
 

@@ -1,0 +1,94 @@
+"""The steps of random block updates."""
+
+import functools
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from afba_jax.base import tree
+from afba_jax.base.spaces import space_of
+from afba_jax.base.spectrum import eigenvalue_bound, perron_bound
+from afba_jax.base.tree import Count, Scalar, Scale, Vector
+from afba_jax.methods import tuning
+from afba_jax.methods.metrics.balance import distance_moved, rebalance
+from afba_jax.methods.metrics.diagonal import DiagonalMetric
+from afba_jax.problems.dual_blocks import DualBlocks, DualTerm
+
+
+class BlockMetric(NamedTuple):
+    """1/τ = ωC + B and σᵢ = ωpᵢ/(Nᵢ²R), for Nᵢ ≥ ‖R^(−½) Lᵢ C^(−½)‖. Tuples run over terms."""
+
+    balance: Scalar
+    """ω."""
+    columns: Scale
+    """C."""
+    rows: tuple[Scale, ...]
+    """R."""
+    squares: tuple[Float[Array, " blocks"], ...]
+    """Nᵢ²."""
+    probabilities: tuple[Scalar, ...]
+    """pᵢ, which is the same for all blocks of a term: their rows are scaled alike."""
+    curvatures: Scale
+    """B, a diagonal above the Hessian of the part of h that is not split."""
+
+    def primal_step(self) -> Scale:
+        return tree.combine(lambda c, b: 1 / (self.balance * c + b), self.columns, self.curvatures)
+
+    def dual_steps(self) -> list[Float[Array, " blocks"]]:
+        """Each σᵢR."""
+        pairs = zip(self.probabilities, self.squares, strict=True)
+        return [tuning.COUPLING_SHARE * self.balance * p / square for p, square in pairs]
+
+    def rebalanced(self, z: Vector, anchor: Vector) -> Self:
+        """ω toward the value at which the method's own norm of z − anchor is least."""
+        (x, duals), (dx, moves) = tree.stop_gradient((z, tree.subtract(z, anchor)))
+        terms = zip(moves, duals, self.rows, strict=True)
+        y_distance = tree.norm(tree.multiply(self.gains(), [distance_moved(*t) for t in terms]))
+        x_distance = distance_moved(dx, x, self.columns)
+        balance = rebalance(self.balance, x_distance, tuning.DUAL_TRAVEL * y_distance)
+        return self._replace(balance=balance)
+
+    def gains(self) -> list[Scalar]:
+        """The weight N/p of each term's dual variable in that norm."""
+        pairs = zip(self.squares, self.probabilities, strict=True)
+        return [jnp.sqrt(jnp.mean(square)) / p for square, p in pairs]
+
+
+def block_metric(split: DualBlocks, x: Vector, duals: tuple[Vector, ...]) -> BlockMetric:
+    split, x, duals = tree.stop_gradient((split, x, duals))
+    geometry = DiagonalMetric().measure(split.as_problem(), x, duals)
+    columns, rows = geometry.columns, geometry.rows
+    rows = rows if isinstance(rows, tuple) else (rows,) * len(duals)
+    squares = tuple(map(functools.partial(_squared_norms, columns, x), split.terms, rows))
+    weights = split.weights()
+    updates = sum(term.count * w for term, w in zip(split.terms, weights, strict=True))
+    curvatures = tree.multiply(geometry.smoothness, geometry.curvatures)
+    chances = tuple(weight / updates for weight in weights)
+    numbers = geometry.balance, columns, rows, squares, chances, curvatures
+    metric = BlockMetric(*jax.tree.map(lambda a: jnp.asarray(a, tree.real_dtype(x)), numbers))
+    gain = tree.largest([g for g, t in zip(metric.gains(), split.terms, strict=True) if t.length])
+    return metric._replace(balance=tuning.DUAL_TRAVEL * gain * metric.balance)
+
+
+def _squared_norms(columns: Scale, x: Vector, term: DualTerm, rows: Scale) -> Array:
+    root = jax.tree.map(jax.lax.rsqrt, columns)
+    lanczos = functools.partial(eigenvalue_bound, steps=tuning.ROUGH_LANCZOS_STEPS)
+    bound = perron_bound if term.L.has_nonnegative_gram else lanczos
+
+    def square(number: Count) -> Scalar:
+        L, weights, selection = term.L, tree.reciprocal(rows), term.selection(number)
+        if selection is not None:
+            rank = len(jax.tree.leaves(L.codomain)[0].shape)
+            L, weights = L.select_rows(selection), selection.of_parameters(weights, rank)
+            weights = jnp.where(selection.is_real(rank), weights, 0)
+
+        def gram(v: Vector) -> Vector:
+            return tree.multiply(root, L.adjoint(tree.multiply(weights, L(tree.multiply(root, v)))))
+
+        return jnp.abs(bound(gram, space_of(x)))
+
+    squares = jax.lax.map(square, jnp.arange(term.count))
+    # A block of zeros allows any step, and the largest norm keeps the units.
+    return jnp.where(squares > 0, squares, jnp.where(jnp.any(squares > 0), jnp.max(squares), 1))

@@ -1,0 +1,259 @@
+"""The X-ray transforms of a parallel beam, a fan and a cone."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from afba_jax.base import tree
+from afba_jax.base.arrays import as_count, as_real, as_scalar, in_precision_of, is_concrete
+from afba_jax.base.paired import Side, paired
+from afba_jax.base.selection import Selection
+from afba_jax.base.sharding import with_automatic_axes
+from afba_jax.base.spaces import Space, array_space, as_shape
+from afba_jax.base.varying import on_each_device
+from afba_jax.operators.base import Operator
+from afba_jax.operators.xray import filtered, projection
+from afba_jax.operators.xray.rays import Axis, Rays
+
+
+class Beam(Operator):
+    """Line integrals over a circular scan, whose axis runs through the middle of every slice."""
+
+    ranks: ClassVar[tuple[int, ...]]
+    has_nonnegative_gram = True  # pyright: ignore
+
+    angles: Float[Array, " angles"]
+    offset: Float[Array, ""] | None
+    volume: tuple[Axis, ...] = eqx.field(static=True)
+    detector: tuple[Axis, ...] = eqx.field(static=True)
+    """Scaled back to the axis of rotation."""
+    divergence: float = eqx.field(static=True)
+    """One over the distance of the source."""
+
+    def __init__(
+        self,
+        shape: Any,
+        angles: Any,
+        detectors: Any,
+        spacing: Any,
+        detector_spacing: Any,
+        offset: Any,
+        source_distance: float = math.inf,
+        detector_distance: float = 0.0,
+    ):
+        shape, name = as_shape(shape), type(self).__name__
+        if len(shape) not in self.ranks or 0 in shape:
+            raise ValueError(
+                f"`shape` of {name} must have {' or '.join(map(str, self.ranks))} axes, none of "
+                f"them empty, but is {shape}. `FanBeam` takes an image and `ConeBeam` a volume."
+            )
+        self.volume = tuple(map(Axis, shape, _lengths(spacing, "spacing", len(shape))))
+        self.divergence = 1 / source_distance
+        self.angles = _angles(angles, 2 * math.pi if self.divergence else math.pi)
+        self.offset = None if offset is None else as_scalar(offset, "offset")
+
+        radius = math.hypot(*(axis.size * axis.spacing for axis in self.volume[-2:])) / 2
+        if source_distance <= radius:
+            raise ValueError(
+                f"The source is inside the volume: `source_distance` is {source_distance:g}, and "
+                f"the corners are {radius:g} from the axis. Give it in the units of `spacing`."
+            )
+        pitches = (*(a.spacing for a in self.volume[:-2]), min(a.spacing for a in self.volume[-2:]))
+        if detector_spacing is not None:
+            magnification = 1 + detector_distance / source_distance
+            given = _lengths(detector_spacing, "detector_spacing", len(pitches))
+            pitches = tuple(pitch / magnification for pitch in given)
+        sizes = self._covering(radius, pitches) if detectors is None else self._sizes(detectors)
+        self.detector = tuple(map(Axis, sizes, pitches))
+
+    def _covering(self, radius: float, pitches: tuple[float, ...]) -> tuple[int, ...]:
+        """The detectors that catch the whole shadow of the volume."""
+        if not is_concrete(self.offset):
+            raise TypeError("`offset` is traced, so it cannot size the detector. Pass `detectors`.")
+        side, kappa = 0.0 if self.offset is None else abs(float(self.offset)), self.divergence
+        half = radius + side
+        if kappa:
+            tilt = math.atan(side * kappa)
+            half = math.tan(math.asin(radius * kappa * math.cos(tilt)) + tilt) / kappa
+        heights = (axis.size * axis.spacing / (1 - radius * kappa) for axis in self.volume[:-2])
+        rows = (math.ceil(height / pitches[0] - 1e-9) for height in heights)
+        return *rows, math.ceil(2 * half / pitches[-1]) + 2
+
+    def _sizes(self, detectors: Any) -> tuple[int, ...]:
+        sizes = tuple(detectors) if np.iterable(detectors) else (detectors,)
+        if len(sizes) != len(self.volume) - 1:
+            raise ValueError(
+                "`detectors` must be a count for an image, and (rows, columns) for a volume, "
+                f"but is {detectors!r}."
+            )
+        return tuple(as_count(size, "detectors") for size in sizes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.volume)
+
+    @property
+    def detectors(self) -> int | tuple[int, ...]:
+        sizes = tuple(axis.size for axis in self.detector)
+        return sizes[0] if len(sizes) == 1 else sizes
+
+    @property
+    def domain(self) -> Space:
+        return array_space(self.shape)
+
+    @property
+    def codomain(self) -> Space:
+        return array_space((len(self.angles), *(axis.size for axis in self.detector)))
+
+    def fbp(self, sinogram: Any, window: str = "ramp") -> Array:
+        """The filtered back-projection of a sinogram, which is FDK for a cone.
+
+        The angles may be uneven, and a short scan is weighted as such. Against noise, `window` may
+        be "shepp-logan", "cosine" or "hann".
+        """
+        if window not in filtered.WINDOWS:
+            raise ValueError(f"`window` must be one of {list(filtered.WINDOWS)}, not {window!r}.")
+        y = self._checked(sinogram, self.codomain, "sinogram")
+        found = self._with_rays(lambda rays, y: filtered.back_projected(rays, y, window), y)
+        return in_precision_of(found, y)
+
+    def select_rows(self, selection: Selection) -> Self:
+        return self.replace(angles=selection.take(self.angles))
+
+    def _apply(self, x: Array) -> Array:
+        return self._with_rays(functools.partial(paired, *self._sides()), x)
+
+    def _adjoint(self, y: Array) -> Array:
+        return self._with_rays(functools.partial(paired, *self._sides()[::-1]), y)
+
+    def _sides(self) -> tuple[Side, Side]:
+        return Side(projection.project, self.codomain.shape), Side(projection.transpose, self.shape)
+
+    def _with_rays(self, function: Callable[[Rays, Array], Array], array: Array) -> Array:
+        def call(angles: Array, offset: Array | None, array: Array) -> Array:
+            meshes = [jax.typeof(a).sharding.mesh for a in (array, angles)]
+            devices = max(math.prod(mesh.shape[axis] for axis in mesh.auto_axes) for mesh in meshes)
+            # A parallel beam keeps its slices apart, so those are what devices share out.
+            is_stack = len(self.volume) == 3 and not self.divergence
+            groups, dtype = (
+                1 if is_stack else math.gcd(devices, len(angles)),
+                tree.real_dtype(array),
+            )
+            numbers = angles.astype(dtype), jnp.asarray(0 if offset is None else offset, dtype)
+            rays = Rays(*numbers, self.volume, self.detector, self.divergence, groups)
+            return on_each_device(lambda both: function(*both), (rays, array))
+
+        return with_automatic_axes(call, self.angles, self.offset, array)
+
+
+class Radon(Beam):
+    """The line integrals of a parallel beam, by Joseph's method. Matrix-free.
+
+    An image gives a sinogram of shape (angles, detectors), and a volume of shape (slices, rows,
+    columns) one of shape (angles, detector rows, detector columns). Angle 0 sums the columns.
+
+    Args:
+        shape: That of the image or the volume.
+        angles: The directions in radians, or their number, spread evenly over half a turn.
+        detectors: How many, or (rows, columns). By default enough to catch the whole shadow.
+        spacing: The size of a pixel, or one for each axis. Integrals are in this unit of length.
+        detector_spacing: That of a detector, or (height, width). A pixel's by default.
+        offset: How far the axis of rotation is from the central ray, toward the last detector.
+
+    Example:
+        >>> op.Radon((2, 2), angles=1, detectors=2)([[1.0, 2.0], [3.0, 4.0]]).tolist()
+        [[4.0, 6.0]]
+    """
+
+    ranks = 2, 3
+
+    def __init__(
+        self,
+        shape: Any,
+        angles: Any,
+        detectors: Any = None,
+        *,
+        spacing: Any = 1.0,
+        detector_spacing: Any = None,
+        offset: Any = None,
+    ):
+        super().__init__(shape, angles, detectors, spacing, detector_spacing, offset)
+
+
+class _Divergent(Beam):
+    def __init__(
+        self,
+        shape: Any,
+        angles: Any,
+        detectors: Any = None,
+        *,
+        source_distance: float,
+        detector_distance: float = 0.0,
+        spacing: Any = 1.0,
+        detector_spacing: Any = None,
+        offset: Any = None,
+    ):
+        (source,) = _lengths(source_distance, "source_distance", 1)
+        (beyond,) = _lengths(detector_distance, "detector_distance", 1, may_be_zero=True)
+        super().__init__(
+            shape, angles, detectors, spacing, detector_spacing, offset, source, beyond
+        )
+
+
+class FanBeam(_Divergent, init=False):
+    """The line integrals from a point source to a flat detector, with shape (angles, detectors).
+
+    At angle 0 the source is below the image. The other arguments are those of `Radon`, but a number
+    of angles spreads over a full turn, and a detector is by default as wide as a pixel's shadow.
+
+    Args:
+        source_distance: From the source to the axis of rotation.
+        detector_distance: From the axis on to the detector.
+
+    Example:
+        >>> op.FanBeam((3, 3), 1, 1, source_distance=10.0, spacing=0.5)(jnp.ones((3, 3))).tolist()
+        [[1.5]]
+    """
+
+    ranks = (2,)
+
+
+class ConeBeam(_Divergent, init=False):
+    """`FanBeam` for a volume of shape (slices, rows, columns), circled at its middle slice.
+
+    The sinogram has shape (angles, detector rows, detector columns). Rows run as the slices do.
+
+    Example:
+        >>> A = op.ConeBeam((4, 8, 8), 12, (6, 10), source_distance=30.0, detector_distance=15.0)
+        >>> A.codomain.shape, A.fbp(A(jnp.ones(A.shape))).shape
+        ((12, 6, 10), (4, 8, 8))
+    """
+
+    ranks = (3,)
+
+
+def _angles(angles: Any, arc: float) -> Array:
+    if isinstance(angles, int | np.integer) and angles > 0:
+        angles = jnp.arange(angles) * (arc / int(angles))
+    angles = as_real(angles, "angles")
+    if getattr(angles, "ndim", None) != 1 or not angles.size:
+        raise ValueError("`angles` must be a positive count, or a vector of radians.")
+    return angles
+
+
+def _lengths(value: Any, name: str, count: int, may_be_zero: bool = False) -> tuple[float, ...]:
+    if not is_concrete(value):
+        raise TypeError(f"`{name}` sets the size of the projector's loops. Pass a plain number.")
+    lengths = np.asarray(value, float)
+    is_length = np.isfinite(lengths) & ((lengths >= 0) if may_be_zero else (lengths > 0))
+    if lengths.shape not in ((), (count,)) or not is_length.all():
+        several = f", or {count} of them" if count > 1 else ""
+        raise ValueError(f"`{name}` must be a positive length{several}, but is {value!r:.60}.")
+    return tuple(np.broadcast_to(lengths, count).tolist())

@@ -1,0 +1,195 @@
+"""Joseph's projector and its transpose, both by gathers.
+
+A ray crosses the rows of the image or its columns, whichever it meets more steeply, and takes a
+linear interpolation at each. So a pixel counts in it with weight tent((s − uq)/width). The forward
+product lists the pixels near each ray, and the transpose the rays near each pixel. A cone also
+interpolates between slices, at the pixel's depth. Inside, the slices are the last axis.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from afba_jax.base.fusion import stored
+from afba_jax.operators.xray.rays import Axis, Rays
+
+_UNROLLED_TAPS = 6
+
+
+def _effort() -> tuple[int, int]:
+    """The rays in flight, and the planes or views in a kernel: a CPU's cache, or a GPU's cores."""
+    return (2**17, 1) if jax.default_backend() == "cpu" else (2**24, 8)
+
+
+def project(rays: Rays, x: Array) -> Array:
+    """The sinogram of x."""
+    if x.ndim == 3:
+        x = jnp.moveaxis(
+            x if rays.is_cone else _resampled(x, rays.volume[0], rays.detector[0]), 0, 2
+        )
+    side = max(x.shape[:2])
+    square = jnp.pad(x, [(0, side - size if axis < 2 else 0) for axis, size in enumerate(x.shape)])
+    planes = jnp.concatenate([square, square.swapaxes(0, 1)], axis=1)  # row i, then column i
+
+    def in_chunks(angles: Array) -> Array:
+        count = len(angles)
+        chunks = min(-(-count * math.prod(a.size for a in rays.detector) // _effort()[0]), count)
+        padded = jnp.pad(angles, (0, -count % chunks)).reshape(chunks, -1)
+        sums = jax.lax.map(jax.checkpoint(lambda some: _crossed(rays, planes, some)), padded)
+        return sums.reshape(-1, *sums.shape[2:])[:count]
+
+    sums = _by_group(in_chunks, rays.groups, rays.angles)
+    sums = sums.reshape(-1, *sums.shape[2:])
+    return (sums.swapaxes(1, 2) if x.ndim == 3 else sums) * rays.strides()
+
+
+def _crossed(rays: Rays, planes: Array, angles: Array) -> Array:
+    """Each ray's sum over the planes, with axes (views, u) and then v."""
+    (rows, columns), side, angles = rays.volume[-2:], len(planes), angles[:, None]
+    u = rays.detector[-1].positions(angles.dtype)
+    by_row, by_column = rays.line(angles, u)
+    is_steep = jnp.abs(by_column) >= jnp.abs(by_row)
+
+    def across_and_along(of_rows: Any, of_columns: Any) -> tuple[Array, Array]:
+        return jnp.where(is_steep, of_rows, of_columns), jnp.where(is_steep, of_columns, of_rows)
+
+    across, along = across_and_along(by_row, by_column)
+    first_plane, middle = across_and_along(rows.middle, columns.middle)
+    centre, slope = stored(((u - rays.offset) / along + middle, -across / along))
+    half = jnp.where(is_steep, 0, side).astype(jnp.int32)
+    depth_across, depth_along = across_and_along(
+        -rays.divergence * rows.spacing * jnp.cos(angles),
+        -rays.divergence * columns.spacing * jnp.sin(angles),
+    )
+
+    def add_plane(total: Array, plane: tuple[Array, Array]) -> Array:
+        values, number = plane[0], plane[1] - first_plane
+        crossing = centre + slope * number
+
+        def tap(k: Array) -> Array:
+            weight, index = _tent(crossing - k), k.astype(jnp.int32) + half
+            if not rays.is_cone:
+                return _weighted(weight, _read(values, index))
+            depth = stored(1 + depth_across * number + depth_along * (k - middle))
+            slices, v = rays.volume[0], rays.detector[0].positions(angles.dtype)
+            height, start = slices.index(depth[..., None] * v), index[..., None] * slices.size
+
+            def between_slices(j: Array) -> Array:
+                return _tent(height - j) * _read(values.ravel(), start + j.astype(jnp.int32))
+
+            return _weighted(weight, _near(between_slices, height, 1, slices.size))
+
+        return total + _near(tap, crossing, 1, side)
+
+    start = jnp.zeros((len(angles), *(a.size for a in rays.detector[::-1])), planes.dtype)
+    return _summed(add_plane, start, (planes, jnp.arange(side, dtype=angles.dtype)))
+
+
+def transpose(rays: Rays, y: Array) -> Array:
+    """That of `project`."""
+    x = _smeared(rays, y * rays.strides(), interpolates=False)
+    is_stack = x.ndim == 3 and not rays.is_cone
+    return _resampled(x, rays.volume[0], rays.detector[0], is_transposed=True) if is_stack else x
+
+
+def interpolated(rays: Rays, y: Array) -> Array:
+    """Σ y(β, u, v)/q² over the views, at the shadow of each voxel."""
+    x = _smeared(rays, y, interpolates=True)
+    return (
+        _resampled(x, rays.detector[0], rays.volume[0]) if x.ndim == 3 and not rays.is_cone else x
+    )
+
+
+def _smeared(rays: Rays, y: Array, interpolates: bool) -> Array:
+    (rows, columns), detector = rays.volume[-2:], rays.detector[-1]
+    widest = max(rows.spacing, columns.spacing) * math.hypot(
+        1, rays.divergence * detector.position(0)
+    )
+    reach = 1 if interpolates else widest / (rays.nearest * detector.spacing)
+
+    def add_view(total: Array, view: tuple[Array, Array]) -> Array:
+        angle, values = view
+        s, q = rays.pixels(angle)
+        shadow = detector.index(s / q)
+
+        def tap(k: Array) -> Array:
+            u = detector.position(k)
+            miss = shadow - k if interpolates else (s - u * q) * (1 / rays.width(angle, u))
+            weight = _tent(miss) / (q**2 if interpolates else 1)
+            return _weighted(weight, _read(values, k.astype(jnp.int32)))
+
+        found = _near(tap, shadow, reach, detector.size)
+        return total + (_onto_slices(rays, found, q, interpolates) if rays.is_cone else found)
+
+    def total(angles: Array, y: Array) -> Array:
+        height = (rays.volume[0].size,) if rays.is_cone else y.shape[2:]
+        start = jnp.zeros((rows.size, columns.size, *height), y.dtype)
+        return _summed(add_view, start, (angles, y))
+
+    x = _by_group(total, rays.groups, rays.angles, y.swapaxes(1, -1)).sum(axis=0)
+    return jnp.moveaxis(x, 2, 0) if x.ndim == 3 else x
+
+
+def _onto_slices(rays: Rays, lines: Array, q: Array, interpolates: bool) -> Array:
+    """From a line of values over v for each pixel, to one over the slices."""
+    (slices, *_), (detector, _), q = rays.volume, rays.detector, stored(q)[..., None]
+    Z, lines = slices.positions(q.dtype), stored(lines)
+    shadow = detector.index(Z * stored(1 / q))
+
+    def tap(k: Array) -> Array:
+        miss = shadow - k if interpolates else (detector.position(k) * q - Z) * (1 / slices.spacing)
+        return _tent(miss) * jax.vmap(jax.vmap(_read))(lines, k.astype(jnp.int32))
+
+    reach = 1 if interpolates else slices.spacing / (rays.nearest * detector.spacing)
+    return _near(tap, shadow, reach, detector.size)
+
+
+def _resampled(x: Array, source: Axis, target: Axis, is_transposed: bool = False) -> Array:
+    """Linear interpolation along the first axis. Without it, sharded slices need no traffic."""
+    if source == target:
+        return x
+    dtype = jnp.finfo(x.dtype).dtype
+    places = source.index(target.positions(dtype))
+    weights = _tent(places[:, None] - jnp.arange(source.size, dtype=dtype))
+    return jnp.tensordot(weights.T if is_transposed else weights, x, axes=1)
+
+
+def _near(term: Callable[[Array], Array], centre: Array, reach: float, size: int) -> Array:
+    """Σ term(k) over a window of 0 ≤ k < size that holds each k with |k − centre| < reach."""
+    count = min(math.ceil(2 * reach - 1e-9), size)
+    first = jnp.clip(jnp.floor(jax.lax.stop_gradient(centre) - (reach - 1)), 0, size - count)
+    # Computed again for the weight, with other rounding, it could disagree with the index.
+    first = jax.lax.optimization_barrier(stored(first))
+    if count <= _UNROLLED_TAPS:
+        return functools.reduce(jnp.add, [term(first + k) for k in range(count)])
+    return jax.lax.fori_loop(1, count, lambda k, total: total + term(first + k), term(first))
+
+
+def _summed(add: Callable[[Array, Any], Array], start: Array, terms: Any) -> Array:
+    # Without a checkpoint, a derivative in the geometry would store the weights of every term.
+    step = jax.checkpoint(lambda total, term: (add(total, term), None), prevent_cse=False)
+    return jax.lax.scan(step, start, terms, unroll=_effort()[1])[0]
+
+
+def _by_group(function: Callable[..., Array], groups: int, *views: Array) -> Array:
+    if groups == 1:
+        return function(*views)[None]
+    return jax.vmap(function)(*(a.reshape(groups, -1, *a.shape[1:]) for a in views))
+
+
+def _tent(distance: Array) -> Array:
+    return jnp.maximum(1 - jnp.abs(distance), 0)
+
+
+def _read(values: Array, index: Array) -> Array:
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _weighted(weight: Array, values: Array) -> Array:
+    """One weight serves all slices."""
+    return weight * values if weight.ndim == values.ndim else stored(weight)[..., None] * values
