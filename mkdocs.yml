@@ -13,6 +13,7 @@ nav:
   - solving.md
   - catalogue.md
   - operators.md
+  - imaging.md
   - default.md
   - methods.md
   - differentiation.md
