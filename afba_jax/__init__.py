@@ -31,6 +31,7 @@ from afba_jax.problems import (
     ThreeOperatorInclusion,
     quadratic_program,
 )
+from afba_jax.problems.consensus import consensus
 from afba_jax.problems.split import as_problem
 from afba_jax.solver.adjoints import ImplicitAdjoint, PerturbedAdjoint, UnrolledAdjoint
 from afba_jax.solver.batch import solve_batch
@@ -75,6 +76,7 @@ __all__ = [
     "UnrolledAdjoint",
     "VuCondat",
     "as_problem",
+    "consensus",
     "duals",
     "explain",
     "functions",

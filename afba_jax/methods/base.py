@@ -109,6 +109,10 @@ class Method(Term, Generic[S]):
         """Restart or retune after a stopping test, which comes every few steps."""
         return state
 
+    def refutes_monotonicity(self, state: S) -> Flag | bool:
+        """Whether its steps have met two points between which M is not monotone."""
+        return False
+
     def conditions(self, problem: AbstractProblem, state: S) -> list[Condition]:
         """The conditions that the user's parameters must meet."""
         return []

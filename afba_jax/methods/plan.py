@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from afba_jax.base.spaces import Space
 from afba_jax.methods import tuning
+from afba_jax.methods.accelerations.anderson import Anderson
 from afba_jax.methods.accelerations.backtracking import Backtracking
 from afba_jax.methods.accelerations.halpern import Halpern
 from afba_jax.methods.accelerations.momentum import FISTA, SecantFISTA
@@ -46,6 +47,8 @@ _ROUGH = DiagonalMetric(lanczos_steps=tuning.ROUGH_LANCZOS_STEPS)
 # The first rule whose needs are met wins.
 # fmt: off
 RULES = (
+    Rule(Has.NONLINEAR_M, lambda _: Anderson(), _SCALAR, None,
+         "M is nonlinear, so steps backtrack, and past ones give a linear model of it."),
     Rule(Has.INCLUSION, _in(GeneralAFBA), _SCALAR, Halpern,
          "Only the general step takes a linear M."),
     Rule(Has.OPERATORS | Has.H, _in(DavisYin), _SCALAR, Halpern,

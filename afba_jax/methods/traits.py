@@ -20,13 +20,16 @@ from afba_jax.methods.metrics.fourier import with_fourier_h
 from afba_jax.methods.metrics.probing import holds_data
 from afba_jax.operators.base import is_complex
 from afba_jax.problems import AbstractProblem, Inclusion, Problem, Steps, ThreeOperatorInclusion
+from afba_jax.problems.consensus import Consensus
 from afba_jax.problems.dual_blocks import dual_blocks, views
+from afba_jax.problems.inclusion import is_nonlinear
 
 
 class Has(enum.Flag):
     """What a rule may ask of a problem."""
 
     INCLUSION = enum.auto()
+    NONLINEAR_M = enum.auto()
     OPERATORS = enum.auto()
     """It has monotone operators in place of functions."""
     NO_G = enum.auto()
@@ -62,7 +65,8 @@ class Arranged(NamedTuple):
 
 def arranged(problem: AbstractProblem, space: Space | None) -> tuple[Arranged, Finish | None]:
     """`problem` for the default method, and its finish. Without a `space`, sizes play no part."""
-    if space is None or not _is_plain(problem, space):
+    # Agents talk only to their neighbours, and a factorisation would join them all.
+    if space is None or isinstance(problem, Consensus) or not _is_plain(problem, space):
         return _matrix_free(problem, space), None
     saddle = problem.as_problem()
     after = saddle and costs.handover(saddle, space if saddle is problem else space[0])
@@ -87,6 +91,7 @@ def _matrix_free(problem: AbstractProblem, space: Space | None) -> Arranged:
     if not isinstance(problem, Problem):
         is_smooth = isinstance(problem, ThreeOperatorInclusion) and problem.F is not None
         traits = {Has.INCLUSION: isinstance(problem, Inclusion), Has.H: is_smooth}
+        traits[Has.NONLINEAR_M] = is_nonlinear(problem)
         return Arranged(problem, Has.OPERATORS | _union(traits), [])
     L, moves, fourier = problem.coupling, [], None
     has_entries = (

@@ -180,3 +180,18 @@ DUAL_TRAVEL = 0.6
 passes hardly change."""
 FEWEST_VIEWS = 16
 """With fewer, the default takes full steps, whose acceleration then makes up for the blocks."""
+
+# A nonlinear M.
+
+SECANT_FALL = 1.2
+"""How fast a plain method lowers its estimate of the Lipschitz constant."""
+ANDERSON_MEMORY, ANDERSON_ENTRIES = (8, 40), 2**22
+"""The least and most differences kept, and the entries that they may fill. A nearly skew map needs
+about two for each slow mode."""
+ANDERSON_RIDGE = 0.5
+"""The power of the rounding unit that keeps nearly equal differences from long extrapolations."""
+ANDERSON_SETBACK, ANDERSON_ENVELOPE = 2, 100
+"""An extrapolation stands if its residual is within the first factor of the least since a plain
+step, and if the n-th is under the second times 1/n of the first residual."""
+ANDERSON_PERIOD, ANDERSON_SLACK = 16, 2
+"""So often γ follows the secants, if it is off by over this factor. That clears the memory."""

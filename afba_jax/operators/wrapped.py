@@ -99,7 +99,8 @@ def _require_linear(bound: Operator) -> None:
     if is_concrete(nonlinear) and jax.device_get(nonlinear):
         raise ValueError(
             "The callable is not linear. Move a constant offset into the function, as in "
-            "`g.shift(b)`; a smooth nonlinear term belongs in `h=fn.Smooth(...)`."
+            "`g.shift(b)`; a smooth nonlinear term belongs in `h=fn.Smooth(...)`, and a monotone "
+            "map in `M=afba.monotone.Lipschitz(...)`."
         )
 
 

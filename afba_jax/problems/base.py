@@ -13,7 +13,7 @@ from afba_jax.base.arrays import as_vector
 from afba_jax.base.fusion import reflected, stored
 from afba_jax.base.spaces import Space, space_of
 from afba_jax.base.term import Term
-from afba_jax.base.tree import Scalar, Scale, Vector
+from afba_jax.base.tree import Flag, Scalar, Scale, Vector
 from afba_jax.operators import Operator
 
 
@@ -98,6 +98,10 @@ class AbstractProblem(Term):
     def as_problem(self) -> Any:
         """The `Problem` with these conditions, if there is one. A saddle's x is its (x, y)."""
         return None
+
+    def is_not_monotone(self, x: Vector) -> Flag:
+        """Whether a test on vectors like x shows that it is not."""
+        return jnp.asarray(False)
 
     def tilt(self, x: Vector) -> Vector:
         """The slope of a linear term in f."""

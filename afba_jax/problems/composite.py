@@ -63,6 +63,19 @@ class Problem(AbstractProblem):
         return SeparableSum(self.g) if isinstance(self.g, tuple) else self.g
 
     @property
+    def is_listed(self) -> bool:
+        """Whether y is a tuple with a part for each g and its own L."""
+        return isinstance(self.g, tuple) and isinstance(self.L, tuple)
+
+    @property
+    def dual_terms(self) -> list[tuple[Function, Operator, Any]]:
+        """Each (g, L, l). Several g of one L count as one."""
+        if self.is_listed:
+            return [(g, L, l) for L, g, l in self._pairs()]
+        g, L = self.total_g, self.coupling
+        return [] if g is None or L is None else [(g, L, self.l)]
+
+    @property
     def domain(self) -> Space | None:
         direct = [term for term in (self.f, self.h) if term is not None]
         operators = self.L if isinstance(self.L, tuple) else (self.L,)

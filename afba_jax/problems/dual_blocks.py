@@ -49,15 +49,15 @@ class DualBlocks(NamedTuple):
 
     @property
     def first_loss(self) -> int:
-        return len(_of_g(self.source))
+        return len(self.source.dual_terms)
 
     def duals(self, y: Vector) -> tuple[Vector, ...]:
         """The user's y, term by term."""
-        return () if y is None else tuple(y) if _is_listed(self.source) else (y,)
+        return () if y is None else tuple(y) if self.source.is_listed else (y,)
 
     def y(self, duals: tuple[Any, ...]) -> Vector:
         own = duals[: self.first_loss]
-        return None if not own else own if _is_listed(self.source) else own[0]
+        return None if not own else own if self.source.is_listed else own[0]
 
     def weights(self) -> list[int]:
         """How often each block of a term is drawn in a pass. Whole terms share half the draws."""
@@ -77,7 +77,7 @@ def dual_blocks(problem: AbstractProblem, space: Space) -> DualBlocks | None:
         return None
     smooth = [] if problem.h is None else summands(problem.h, space)
     smooth = [function if L is None else function @ L for function, L in smooth]
-    pairs = _of_g(problem)
+    pairs = [(g, L) for g, L, _ in problem.dual_terms]
     candidates = [
         _term(pair[0], pair[1], space) if pair else None for pair in (*pairs, *map(_loss, smooth))
     ]
@@ -115,16 +115,6 @@ def _work(L: Operator) -> int:
         return node.size if is_inexact(node) else 0
 
     return sum(map(of, jax.tree.leaves(L, is_leaf=is_free))) + tree.size(L.codomain)
-
-
-def _is_listed(problem: Problem) -> bool:
-    return isinstance(problem.g, tuple) and isinstance(problem.L, tuple)
-
-
-def _of_g(problem: Problem) -> list[Any]:
-    if _is_listed(problem):
-        return list(zip(problem.g, problem.L, strict=True))  # pyright: ignore
-    return [] if problem.g is None else [(problem.total_g, problem.coupling)]
 
 
 def _loss(function: Function) -> tuple[Function, Operator] | None:

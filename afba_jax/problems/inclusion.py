@@ -6,22 +6,20 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
+from afba_jax.base.linear import transposed
 from afba_jax.base.spaces import Space, require_same_shapes, space_of, widest
-from afba_jax.base.tree import Scalar, Scale, Vector
+from afba_jax.base.spectrum import eigenvalue_estimate
+from afba_jax.base.tree import Flag, Scalar, Scale, Vector
 from afba_jax.functions.numerics.definiteness import require_monotone
-from afba_jax.monotone import (
-    Cocoercive,
-    Monotone,
-    Product,
-    Skew,
-    Subdifferential,
-    as_cocoercive,
-    as_monotone,
-)
+from afba_jax.monotone import Cocoercive, Lipschitz, Monotone, Product, Skew, Subdifferential
+from afba_jax.monotone.maps import as_cocoercive
+from afba_jax.monotone.resolvents import as_monotone
 from afba_jax.operators import Identity, Operator, as_operator
 from afba_jax.problems.base import AbstractProblem, Steps, bind_named
 from afba_jax.problems.composite import Problem
 from afba_jax.problems.start import check_shapes
+
+_NUDGE = 1e-2  # the relative length of the secant that gives the first step
 
 
 class _Inclusion(AbstractProblem):
@@ -65,7 +63,7 @@ class Inclusion(_Inclusion):
 
     Args:
         A: A maximally monotone operator, by its resolvent: see `afba.monotone`.
-        M: A linear map with ⟨Mz, z⟩ ≥ 0.
+        M: A linear map with ⟨Mz, z⟩ ≥ 0, or a nonlinear one as `afba.monotone.Lipschitz`.
         C: A cocoercive map: a smooth function, a callable or `afba.monotone.Cocoercive`.
 
     Example:
@@ -76,14 +74,14 @@ class Inclusion(_Inclusion):
     """
 
     A: Monotone
-    M: Operator | None
+    M: Operator | Lipschitz | None
     C: Cocoercive | None
 
     def __init__(self, A: Any = None, M: Any = None, C: Any = None):
         self.A = as_monotone(A, "A")
-        self.M = None if M is None else as_operator(M, name="M")
+        self.M = M if M is None or isinstance(M, Lipschitz) else as_operator(M, name="M")
         self.C = as_cocoercive(C)
-        if self.M is not None:
+        if isinstance(self.M, Operator):
             require_monotone(self.M)
 
     def bind(self, space: Space) -> Self:
@@ -108,15 +106,44 @@ class Inclusion(_Inclusion):
             return None
         return Problem().replace(f=functions[0], g=functions[1].conjugate(), L=self.M.L)
 
+    def within_domain(self, x: Vector) -> Vector:
+        """The nearest point at which A is defined. A nonlinear M may be monotone only there."""
+        return self.resolvent(x, float(jnp.finfo(tree.real_dtype(x)).tiny) ** 0.5)
+
     def linear_norm(self, x: Vector) -> Scalar:
-        return jnp.asarray(0.0) if self.M is None else self.M.bind(space_of(x)).norm()
+        if not isinstance(self.M, Lipschitz):
+            return jnp.asarray(0.0) if self.M is None else self.M.bind(space_of(x)).norm()
+        if self.M.lipschitz is not None:
+            return self.M.lipschitz
+        x = self.within_domain(x)
+        nudge = _NUDGE * jnp.where(tree.largest(x) > 0, tree.largest(x), 1)
+        near = self.within_domain(tree.add_scaled(x, nudge, tree.noise_like(x)))
+        change, move = tree.subtract((self.M(near), near), (self.M(x), x))
+        return jnp.nan_to_num(tree.safe_divide(tree.norm(change), tree.norm(move)), posinf=0)
+
+    def is_not_monotone(self, x: Vector) -> Flag:
+        """Whether Lanczos steps find a z with ⟨Mz, z⟩ < 0, for a linear M."""
+        if not isinstance(self.M, Operator) or isinstance(self.M, Skew):
+            return jnp.asarray(False)
+        M = tree.stop_gradient(self.M).bind(space_of(x))
+        lowest = -eigenvalue_estimate(lambda z: tree.negate(tree.add(M(z), M.adjoint(z))), x) / 2
+        return lowest < -(jnp.finfo(lowest.dtype).eps ** 0.5) * M.norm()
 
     def plain_move(self, x: Vector, y: Vector, steps: Steps) -> tuple[Vector, Vector]:
         # Forward-backward alone is expansive on a skew M; the adjoint step mends that.
         change, _ = super().plain_move(x, y, steps)
         if self.M is None:
             return change, None
-        return tree.divide(tree.add_scaled(change, steps.primal, self.M.adjoint(change)), 3), None
+        if isinstance(self.M, Lipschitz):  # a constant factor, which leaves the zeros in place
+            M, at = tree.stop_gradient((self.M, x))
+            pushed = transposed(jax.linearize(M.__call__, at)[1], space_of(at), change)
+        else:
+            pushed = self.M.adjoint(change)
+        return tree.divide(tree.add_scaled(change, steps.primal, pushed), 3), None
+
+
+def is_nonlinear(problem: AbstractProblem) -> bool:
+    return isinstance(problem, Inclusion) and isinstance(problem.M, Lipschitz)
 
 
 class ThreeOperatorInclusion(_Inclusion):

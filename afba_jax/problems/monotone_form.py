@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from afba_jax.base import tree
 from afba_jax.base.tree import Scale, Vector
-from afba_jax.monotone import Product, Skew
+from afba_jax.monotone import Lipschitz, Product, Skew
 from afba_jax.operators import Operator
 from afba_jax.problems.base import AbstractProblem
 from afba_jax.problems.inclusion import Inclusion
@@ -27,7 +26,7 @@ class MonotoneForm:
     def __init__(self, problem: AbstractProblem):
         self.problem = problem
         self.is_saddle = problem.coupling is not None
-        self.M: Operator | None = Skew(problem.coupling) if self.is_saddle else None
+        self.M: Operator | Lipschitz | None = Skew(problem.coupling) if self.is_saddle else None
         self.blocks = [Block(problem.resolvent, problem.pool)]
         if self.is_saddle:
             self.blocks.append(Block(problem.dual_resolvent, problem.dual_pool))
@@ -57,7 +56,3 @@ class MonotoneForm:
     def C(self, z: Vector) -> Vector:
         x, y = self.unpack(z)
         return self.pack(self.problem.cocoercive(x), self.problem.dual_forward(y))
-
-    def forward(self, z: Vector) -> Vector:
-        """(M + C)z."""
-        return self.C(z) if self.M is None else tree.add(self.C(z), self.M(z))

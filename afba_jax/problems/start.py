@@ -82,7 +82,7 @@ def _spaces(problem: AbstractProblem, given: Space, precision: np.dtype) -> tupl
     def one_round(x: Vector) -> tuple[Vector, Vector]:
         y = tree.zeros_like(bound.couple(x))
         for _ in range(2):
-            x, y = tree.add((x, y), bound.plain_move(x, y, Steps(1.0, 1.0)))
+            x, y = tree.add((x, y), AbstractProblem.plain_move(bound, x, y, Steps(1.0, 1.0)))
         return x, y
 
     def promote(leaf: Any) -> jax.ShapeDtypeStruct:

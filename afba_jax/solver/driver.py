@@ -7,6 +7,7 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_inexact
@@ -25,6 +26,8 @@ from afba_jax.solver.status import Status
 
 Loop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
 """A stand-in for `lax.while_loop`."""
+
+_FAILURES = np.array([s.code for s in (Status.invalid, Status.nonfinite, Status.not_monotone)])
 
 
 def begin(
@@ -46,6 +49,7 @@ def begin(
     valid |= jnp.isnan(tree.total(tree.stop_gradient([c.numbers for c in conditions])))
     invalid = problem.is_invalid() | method.is_invalid() | ~valid
     status = jnp.where(invalid, Status.invalid.code, Status.max_steps.code)
+    status = jnp.where(~invalid & problem.is_not_monotone(x0), Status.not_monotone.code, status)
     status = jnp.where(_holds_nan(problem), Status.nonfinite.code, status)
     dtype = tree.real_dtype(x0)
     none, unknown = jnp.zeros((), jnp.int32), jnp.zeros(2, dtype)
@@ -119,7 +123,8 @@ def advance(
         )
         finite = jnp.isfinite(jnp.sum(residuals) + tree.norm(seen.x) + tree.norm(seen.y))
         status = jnp.where(finite, verdict.status, Status.nonfinite.code)
-        failed = (run.status == Status.invalid.code) | (run.status == Status.nonfinite.code)
+        status = jnp.where(method.refutes_monotonicity(state), Status.not_monotone.code, status)
+        failed = jnp.any(run.status == _FAILURES)
         status = jnp.where(failed, run.status, status)
 
         certificate = run.certificate

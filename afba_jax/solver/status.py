@@ -36,6 +36,10 @@ _ADVICE = {
         "`rtol` beyond `Solution.accuracy`, move from float32 to float64, or centre and scale "
         "the data."
     ),
+    "not_monotone": (
+        "`M` is not monotone: ⟨Mx − Mz, x − z⟩ was negative for two points. Check its sign, that a "
+        "saddle function is convex in x and concave in y, and that a cost rises with its flow."
+    ),
 }
 _NAMES = tuple(_ADVICE)
 
@@ -58,6 +62,7 @@ class Status(eqx.Module):
     dual_infeasible: ClassVar["Status"]
     invalid: ClassVar["Status"]
     stalled: ClassVar["Status"]
+    not_monotone: ClassVar["Status"]
 
     @staticmethod
     def members() -> list["Status"]:

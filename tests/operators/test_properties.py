@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from afba_jax import operators as op
 from afba_jax.base.arrays import with_precision
 from afba_jax.base.linear import typed_like
+from afba_jax.operators.agents import Disagreement, OwnOperators
 
 normal = np.random.default_rng(0).normal
 A, B = normal(size=(3, 4)), normal(size=(3, 2))
@@ -23,6 +24,7 @@ ARROW = (np.eye(20) + np.eye(20)[0] + np.eye(20)[:, :1]) * normal(size=(20, 20))
 SMALL, LARGE = normal(size=(2, 3)), normal(size=(4, 3))
 SPARSE = op.Sparse(scipy.sparse.csc_array(Z))
 w, bias, _ = op.variables(w=(4, 2), bias=2, unused=())
+STACK = np.stack([A, 2 * A, A[::-1]])
 KEEP = np.array([True, False, True, True])
 
 
@@ -77,6 +79,14 @@ CASES = {
     "cone": (op.ConeBeam((2, 3, 3), [0.1, 0.9, 2.0], source_distance=9.1), None),
     "coil entries": (op.CoilSensitivities(Z), lambda x: Z * x),
     "nufft": (op.NUFFT(B[:, :1], 4), lambda x: np.exp(-1j * B[:, :1] * np.arange(-2, 2)) @ x / 2),
+    "agents": (
+        OwnOperators(jax.vmap(op.Matrix)(STACK), A),
+        lambda x: (STACK @ x[..., None])[..., 0],
+    ),
+    "ring": (
+        Disagreement(np.array([[0, 1], [1, 2], [2, 3], [0, 3]]), Z.T),
+        lambda x: (np.roll(x, -1, 0) - x,),
+    ),
     "callable": (op.as_operator(lambda x: d * jnp.cumsum(x), 4), lambda x: d * np.cumsum(x)),
     "adjoint": (op.Matrix(Z).H, lambda x: Z.conj().T @ x),
     "multiple": ((2 - 1j) * op.Matrix(A), lambda x: (2 - 1j) * A @ x),

@@ -97,6 +97,36 @@ def test_views_and_slices_stay_on_their_devices():
     subprocess.run([sys.executable, __file__, "scans"], check=True, timeout=600)
 
 
+def check_ring():
+    """Six agents on each device pass on one row each way, and add up only scalars."""
+    data = _rng.normal(size=(24, 3, 5)), _rng.normal(size=(24, 3))
+    edges = [(i, (i + 1) % 24) for i in range(24)]
+
+    def local(own):
+        return afba.Problem(h=fn.LeastSquares(*own), g=fn.L1(0.1), L=op.Difference(5))
+
+    @jax.jit
+    def agree(data):
+        return afba.solve(afba.consensus(local, data, edges), throw=False).x
+
+    expected = agree(data)
+    for axis_type in AxisType.Auto, AxisType.Explicit:
+        by_rows = NamedSharding(jax.make_mesh((4,), ("i",), (axis_type,)), PartitionSpec("i"))
+        sharded = jax.device_put(data, by_rows)
+        program = agree.lower(sharded).compile()
+        x, text = program(sharded), program.as_text()
+        np.testing.assert_allclose(x, expected, atol=1e-5)
+        assert x.sharding.is_equivalent_to(by_rows, 2)
+        assert not re.search(r"all-gather|all-to-all", text), axis_type
+        assert set(re.findall(r"\[([\d,]*)\]\S* collective-permute", text)) == {"1,5"}, axis_type
+        summed = re.findall(r"= (.*) all-reduce(?:-start)?\(", text)
+        assert summed and not re.search(r"\[\d+,|\[\d\d", "".join(summed)), axis_type
+
+
+def test_a_ring_of_agents_exchanges_only_boundary_rows():
+    subprocess.run([sys.executable, __file__, "ring"], check=True, timeout=600)
+
+
 def check_shard_map():
     """Each device of a mesh solves its own problem, whose callable closes over its own data."""
 
@@ -125,5 +155,5 @@ def test_shard_map_sums_the_gradient_of_shared_data_once():
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)
-    others = {"shard_map": check_shard_map, "scans": check_scans}
+    others = {"shard_map": check_shard_map, "scans": check_scans, "ring": check_ring}
     others[sys.argv[1]]() if sys.argv[1] in others else check(sys.argv[1])

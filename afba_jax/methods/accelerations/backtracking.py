@@ -73,6 +73,9 @@ class Backtracking(Acceleration[S]):
 
         return jax.lax.cond(at_doubling(clock), lowered, lambda: state)
 
+    def refutes_monotonicity(self, state: S) -> Flag | bool:
+        return self.method.refutes_monotonicity(state)
+
     def conditions(self, problem: AbstractProblem, state: S) -> list[Condition]:
         return self.method.conditions(problem, state)
 

@@ -17,10 +17,13 @@ from afba_jax.base.spectrum import eigenvalue_bound
 from afba_jax.base.tree import Count, Scalar, Scale, Vector
 from afba_jax.functions import Linear
 from afba_jax.methods import tuning
+from afba_jax.methods.metrics.agents import by_agent
 from afba_jax.methods.metrics.base import Metric, Scaling
+from afba_jax.methods.metrics.geometry import Geometry
 from afba_jax.methods.metrics.probing import denoised, holds_data, squared_sums
 from afba_jax.operators import Operator, Stack
 from afba_jax.problems import AbstractProblem, Problem
+from afba_jax.problems.consensus import Consensus
 
 
 class DiagonalMetric(Metric):
@@ -32,6 +35,11 @@ class DiagonalMetric(Metric):
         if not isinstance(problem, Problem):
             return Scaling()
         return Scaling(*_equilibrate(problem, x, y), _curvatures(problem, x))
+
+    def measure(self, problem: AbstractProblem, x: Vector, y: Vector) -> Geometry:
+        if isinstance(problem, Consensus):
+            return by_agent(super().measure, *tree.stop_gradient((problem, x, y)))
+        return super().measure(problem, x, y)
 
 
 def _curvatures(problem: Problem, x: Vector) -> Scale | None:

@@ -8,12 +8,14 @@ from afba_jax.base import tree
 from afba_jax.base.linear import LinearMap
 from afba_jax.base.spaces import space_of
 from afba_jax.base.spectrum import eigenvalue_estimate
-from afba_jax.base.tree import Scalar, Vector
+from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.methods import tuning
 from afba_jax.methods.base import OVERRIDE, Condition
 from afba_jax.methods.metrics.geometry import Geometry
 from afba_jax.methods.splittings.general import GeneralAFBA, GeneralState, cocoercivity_bound
+from afba_jax.methods.splittings.secant import Secant
 from afba_jax.methods.splittings.step_condition import load_estimate
+from afba_jax.monotone import Lipschitz
 from afba_jax.problems import AbstractProblem
 from afba_jax.problems.monotone_form import MonotoneForm
 
@@ -75,11 +77,16 @@ class SolodovTseng(GeneralAFBA):
     ):
         super().__init__(S=S, relaxation=relaxation, gamma=gamma, check=check)
 
+    def _require_fit(self, form: MonotoneForm) -> None:
+        if isinstance(form.M, Lipschitz) and self.gamma is not None:
+            raise TypeError("A nonlinear `M` allows no such step. Pass `gamma=None` to backtrack.")
+
 
 class ForwardBackwardForward(GeneralAFBA):
     """z̄ = J_{γA}(z − γMz − γCz), z⁺ = z̄ − γM(z̄ − z): Tseng's method, with C evaluated once.
 
     It converges if γ²‖M‖² + γ/(2β) < 1. For a skew M it is the general step with α = γ.
+    For a nonlinear M the last term is γ(Mz̄ − Mz), and an automatic γ backtracks.
 
     Example:
         >>> game = afba.Inclusion((fn.Simplex(), fn.Simplex()), afba.monotone.Skew(np.diag([1, 3])))
@@ -98,6 +105,13 @@ class ForwardBackwardForward(GeneralAFBA):
         M = form.M
         return dz if M is None else tree.add_scaled(dz, -state.steps.primal, M(dz))
 
+    def _nonlinear_move(
+        self, secant: Secant, state: GeneralState, H: LinearMap
+    ) -> tuple[Vector, Flag]:
+        gamma = state.steps.primal
+        is_safe = (gamma * secant.slope) ** 2 + gamma * state.geometry.smoothness / 2 < 1
+        return tree.add_scaled(secant.move, -gamma, secant.change), is_safe
+
     def _automatic_step(self, geometry: Geometry) -> Scalar:
         limit = _largest_step(geometry.norm, cocoercivity_bound(geometry))
         return jnp.where(jnp.isfinite(limit), tuning.FORWARD_SHARE * limit, 1 / geometry.balance)
@@ -108,7 +122,10 @@ class ForwardBackwardForward(GeneralAFBA):
         form, gamma = MonotoneForm(problem), state.steps.primal
         load = load_estimate(problem, state.x, state.steps)
         space = space_of(form.pack(state.x, state.y))
-        norm = 0.0 if form.M is None else eigenvalue_estimate(form.M.gram, space) ** 0.5
+        if isinstance(form.M, Lipschitz):
+            norm = 0.0 if form.M.lipschitz is None else form.M.lipschitz
+        else:
+            norm = 0.0 if form.M is None else eigenvalue_estimate(form.M.gram, space) ** 0.5
         p = jnp.maximum(load.p, load.q)
         total = (gamma * norm) ** 2 + p / 2
         numbers = {"gamma": gamma, "total": total, "largest": _largest_step(norm, p / gamma)}

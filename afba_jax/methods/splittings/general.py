@@ -1,7 +1,7 @@
 """The general AFBA iteration on 0 ∈ Az + Mz + Cz."""
 
 from collections.abc import Callable
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import equinox as eqx
 import jax
@@ -14,23 +14,29 @@ from afba_jax.base.closure import Closure
 from afba_jax.base.linear import LinearMap, solve_definite
 from afba_jax.base.spaces import space_of
 from afba_jax.base.spectrum import eigenvalue_estimate
-from afba_jax.base.tree import Count, Scalar, Scale, Vector
+from afba_jax.base.tree import Count, Flag, Scalar, Scale, Vector
 from afba_jax.methods import tuning
 from afba_jax.methods.base import OVERRIDE, Condition, State
 from afba_jax.methods.metrics import Metric
 from afba_jax.methods.metrics.geometry import Geometry
 from afba_jax.methods.splittings import schedule, triangular
 from afba_jax.methods.splittings.base import Anchorable
+from afba_jax.methods.splittings.secant import Secant, measured
 from afba_jax.methods.splittings.step_condition import load_estimate
 from afba_jax.monotone import Skew
 from afba_jax.operators import Identity, Operator, as_operator
 from afba_jax.operators.algebra import shaped
 from afba_jax.problems import AbstractProblem, Steps
+from afba_jax.problems.inclusion import is_nonlinear
 from afba_jax.problems.monotone_form import MonotoneForm
 
 
 class GeneralState(State[None]):
     count: Count
+
+
+class NonlinearState(GeneralState):
+    is_refuted: Flag
 
 
 class GeneralAFBA(Anchorable[GeneralState]):
@@ -41,6 +47,11 @@ class GeneralAFBA(Anchorable[GeneralState]):
 
     It converges if 0 < λ < 2 − 1/(2β), where C is β-cocoercive in the P norm. On a problem with
     a dual variable, z is (x, y). Operators are applied, never formed.
+
+    For a nonlinear M, with d = z − z̄ and w = Hd − (Mz − Mz̄), it projects onto a halfspace that
+    holds every solution, for 0 < λ < 2. An automatic γ backtracks.
+
+        z⁺ = z − λ · (⟨w, d⟩ − ‖d‖²_P/(4β)) / ‖w‖²_{S⁻¹} · S⁻¹w
 
     Args:
         P: A positive definite operator or a number. By default I/γ.
@@ -127,27 +138,68 @@ class GeneralAFBA(Anchorable[GeneralState]):
     ) -> GeneralState:
         form = MonotoneForm(problem)
         self._require_fit(form)
+        state = GeneralState(x, y, None, self._steps(geometry), geometry, jnp.zeros((), jnp.int32))
+        if not is_nonlinear(problem):
+            return state
+        if self.relaxation is None or self.semidefinite:
+            raise TypeError(
+                "`Halpern` and `semidefinite` need a linear `M`. Leave `method` out, or use "
+                "`afba.GeneralAFBA()`."
+            )
+        return NonlinearState(**vars(state), is_refuted=jnp.asarray(False))
+
+    def _steps(self, geometry: Geometry) -> Steps:
         gamma = self._automatic_step(geometry) if self.gamma is None else self.gamma
-        gamma = jnp.asarray(gamma, geometry.norm.dtype)
-        return GeneralState(x, y, None, Steps(gamma, gamma), geometry, jnp.zeros((), jnp.int32))
+        return Steps(*2 * [jnp.asarray(gamma, geometry.norm.dtype)])
 
     def step(self, problem: AbstractProblem, state: GeneralState) -> GeneralState:
         form, gamma = MonotoneForm(problem), state.steps.primal
         z = form.pack(state.x, state.y)
         P, H = self._metrics(form, gamma)
+        Mz = 0.0 if form.M is None else form.M(z)
+        force = form.C(z) if form.M is None else tree.add(form.C(z), Mz)
         if self._is_scalar:
-            z_bar = form.resolvent(tree.add_scaled(z, -gamma, form.forward(z)), gamma)
+            z_bar = form.resolvent(tree.add_scaled(z, -gamma, force), gamma)
         else:
-            z_bar = self._backward(form, H, tree.subtract(H(z), form.forward(z)))
+            z_bar = self._backward(form, H, tree.subtract(H(z), force))
+        if isinstance(state, NonlinearState):
+            secant = measured(z, z_bar, Mz, problem.M(z_bar), state.geometry.norm)  # pyright: ignore
+            return self._after(secant, state, H)
         dz = tree.subtract(z_bar, z)
         x, y = form.unpack(tree.add(z, self._correction(form, state, dz, P, H)))
         return state.replace(x=x, y=y, count=state.count + 1)
+
+    def _after(self, secant: Secant, state: NonlinearState, H: LinearMap) -> NonlinearState:
+        """The state after a step on a nonlinear M. One that was too long leaves z as it is."""
+        move, is_safe = self._nonlinear_move(secant, state, H)
+        state = state.replace(is_refuted=state.is_refuted | secant.refutes_monotonicity)
+        if self.chooses_steps:
+            move = tree.where(is_safe, move, 0)
+            norm = secant.next_norm(state.geometry.norm, state.steps.primal, is_safe)
+            geometry = state.geometry._replace(norm=norm)
+            state = state.replace(geometry=geometry, steps=self._steps(geometry))
+        return state.replace(x=tree.subtract(state.x, move), count=state.count + 1)
+
+    def _nonlinear_move(
+        self, secant: Secant, state: GeneralState, H: LinearMap
+    ) -> tuple[Vector, Flag]:
+        """z − z⁺, and whether γ was short enough."""
+        gamma, beta = state.steps.primal, state.geometry.smoothness
+        w = tree.subtract(H(secant.move), secant.change)
+        depth = tree.dot(w, secant.move) - beta * tree.squared_norm(secant.move) / 4
+        relaxation = schedule.value_at(self.relaxation, state.count, gamma.dtype)  # pyright: ignore
+        direction = self._solve_S(w)
+        alpha = relaxation * tree.safe_ratio(jnp.maximum(depth, 0), tree.dot(w, direction))
+        return tree.multiply(alpha, direction), secant.allows(gamma, beta)
+
+    def refutes_monotonicity(self, state: GeneralState) -> Flag | bool:
+        return isinstance(state, NonlinearState) and state.is_refuted
 
     def _correction(
         self, form: MonotoneForm, state: GeneralState, dz: Vector, P: LinearMap, H: LinearMap
     ) -> Vector:
         """α S⁻¹(H + M*)z̃."""
-        gamma, M = state.steps.primal, form.M
+        gamma, M = state.steps.primal, cast(Operator | None, form.M)
         pushed = H(dz) if M is None else tree.add(H(dz), shaped(M, dz).adjoint(dz))
         if self.relaxation is None:
             return tree.multiply(_longest_step(state.geometry, gamma, M), pushed)
@@ -160,7 +212,7 @@ class GeneralAFBA(Anchorable[GeneralState]):
 
     def _metrics(self, form: MonotoneForm, gamma: Scalar) -> tuple[LinearMap, LinearMap]:
         """The maps P and H."""
-        K = form.M if self.semidefinite else self.K
+        K = cast(Operator, form.M) if self.semidefinite else self.K
 
         def P(z: Vector) -> Vector:
             return tree.divide(z, gamma) if self.P is None else shaped(self.P, z)(z)

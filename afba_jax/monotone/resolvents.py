@@ -1,8 +1,4 @@
-"""Monotone operators for `Inclusion` and `ThreeOperatorInclusion`.
-
-Where an operator is expected by its resolvent, a convex function stands for its subdifferential,
-an indicator for its normal cone, a tuple for a product, and a callable for `Resolvent`.
-"""
+"""Monotone operators that are known by their resolvents."""
 
 import abc
 from collections.abc import Callable
@@ -11,26 +7,14 @@ from typing import Any
 import jax
 
 from afba_jax.base import tree
-from afba_jax.base.arrays import as_scalar
 from afba_jax.base.closure import Closure
 from afba_jax.base.linear import solve_definite
-from afba_jax.base.spaces import Space, require_same_shapes, space_of
+from afba_jax.base.spaces import Space, require_same_shapes
 from afba_jax.base.term import Term
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions import Function
+from afba_jax.monotone.maps import Cocoercive, Lipschitz
 from afba_jax.operators import Operator, as_operator
-
-__all__ = [
-    "Cocoercive",
-    "Inverse",
-    "Linear",
-    "Monotone",
-    "NormalCone",
-    "Product",
-    "Resolvent",
-    "Skew",
-    "Subdifferential",
-]
 
 
 class Monotone(Term):
@@ -215,89 +199,6 @@ class _Zero(Monotone):
         return sizes
 
 
-class Cocoercive(Term):
-    """A map with ⟨Cx − Cz, x − z⟩ ≥ β‖Cx − Cz‖². Without `beta`, steps adapt to it.
-
-    `fun` is a callable, a matrix, or a smooth convex function, which stands for its gradient.
-
-    Example:
-        >>> afba.monotone.Cocoercive(fn.SquaredL2(4.0)).smoothness().item()
-        4.0
-    """
-
-    fun: Function | Operator | Closure
-    beta: Scalar | None
-
-    def __init__(self, fun: Any, beta: Any = None):
-        if isinstance(fun, Function) and not fun.has_grad:
-            raise TypeError(
-                f"A cocoercive term must be smooth, and {type(fun).__name__} is not. "
-                "Pass it where a resolvent is expected."
-            )
-        if isinstance(fun, Function | Operator):
-            self.fun = fun
-        else:
-            self.fun = Closure(fun) if callable(fun) else as_operator(fun, name="fun")
-        self.beta = None if beta is None else as_scalar(beta, "beta")
-
-    def violations(self) -> dict[str, Any]:
-        return {} if self.beta is None else {"`beta` must be positive.": self.beta <= 0}
-
-    def __call__(self, x: Vector) -> Vector:
-        return self.fun.grad(x) if isinstance(self.fun, Function) else self.fun(x)
-
-    def smoothness(self) -> Scalar | None:
-        """1/β, if it is known."""
-        if self.beta is not None:
-            return 1 / self.beta
-        return self.fun.smoothness() if isinstance(self.fun, Function) else None
-
-    @property
-    def is_affine_gradient(self) -> bool:
-        return isinstance(self.fun, Function) and self.fun.is_quadratic
-
-    @property
-    def domain(self) -> Space | None:
-        if isinstance(self.fun, Closure):
-            return None
-        return self.fun.suggested_domain if isinstance(self.fun, Function) else self.fun.domain
-
-    def bind(self, space: Space) -> "Cocoercive":
-        bound = self.replace(fun=self.fun.bind(space))
-        require_same_shapes(jax.eval_shape(bound.__call__, space), space, "The cocoercive map")
-        return bound
-
-
-class Skew(Operator):
-    """(x, y) ↦ (L*y, −Lx), the monotone map of the saddle function ⟨Lx, y⟩.
-
-    Example:
-        >>> [block.tolist() for block in afba.monotone.Skew([[2.0]])(([1.0], [3.0]))]
-        [[6.0], [-2.0]]
-    """
-
-    L: Operator
-
-    def __init__(self, L: Any):
-        self.L = as_operator(L, name="L")
-
-    @property
-    def domain(self) -> Space | None:
-        return None if self.L.domain is None else (self.L.domain, self.L.codomain)
-
-    def _apply(self, x: Vector) -> Vector:
-        return self.L.adjoint(x[1]), tree.negate(self.L(x[0]))
-
-    def _adjoint(self, y: Vector) -> Vector:
-        return tree.negate(self._apply(y))
-
-    def norm(self) -> Scalar:
-        return self.L.norm()
-
-    def bind(self, space: Space) -> Operator:
-        return Operator.bind(self.replace(L=self.L.bind(space_of(space[0]))), space)
-
-
 def as_monotone(operator: Any, name: str) -> Monotone:
     if operator is None:
         return _Zero()
@@ -312,14 +213,10 @@ def as_monotone(operator: Any, name: str) -> Monotone:
         return Subdifferential(operator)
     if isinstance(operator, Cocoercive):
         raise TypeError(f"`{name}` needs a resolvent. Pass a `Cocoercive` as `C` or `F` instead.")
+    if isinstance(operator, Lipschitz):
+        raise TypeError(f"`{name}` needs a resolvent. Pass a `Lipschitz` map as `M` instead.")
     if isinstance(operator, tuple):
         return Product(operator)
     if callable(operator) and not isinstance(operator, Operator):
         return Resolvent(operator)
     return Linear(as_operator(operator, name=name))
-
-
-def as_cocoercive(operator: Any) -> Cocoercive | None:
-    return (
-        operator if operator is None or isinstance(operator, Cocoercive) else Cocoercive(operator)
-    )
