@@ -26,7 +26,7 @@ def with_automatic_axes(function: Callable[..., Any], *arguments: Any) -> Any:
     specs = {type_.shape: type_.sharding.spec for type_ in types if any(type_.sharding.spec)}
     dynamic, static = eqx.partition(arguments, lambda leaf: isinstance(leaf, jax.Array))
 
-    with _entered(mesh, arrays):
+    with entered(mesh, arrays):
         automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
         with jax.sharding.use_abstract_mesh(automatic):
             # On automatic axes this changes the type alone, and moves no data.
@@ -37,7 +37,7 @@ def with_automatic_axes(function: Callable[..., Any], *arguments: Any) -> Any:
         )
 
 
-def _entered(mesh: Any, arrays: list[Any]) -> contextlib.AbstractContextManager[Any]:
+def entered(mesh: Any, arrays: list[Any]) -> contextlib.AbstractContextManager[Any]:
     if not jax.sharding.get_abstract_mesh().empty:
         return contextlib.nullcontext()
     if not is_eager(arrays):

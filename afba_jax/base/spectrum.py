@@ -1,6 +1,5 @@
 """The largest eigenvalue of a positive semidefinite map, from products alone."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.batching import one_at_a_time
 from afba_jax.base.fusion import stored
 from afba_jax.base.linear import LinearMap
 from afba_jax.base.spaces import Space
@@ -18,6 +16,7 @@ from afba_jax.base.tree import Scalar, Vector
 # under 1.65 √n exp(−√ε (2k − 1)) (Kuczyński and Woźniakowski, 1992): here 1.5e-6 √n for any gap.
 _EXPONENT = 13.95
 LANCZOS_STEPS = 32
+_SECTIONS, _SEARCHES = 128, 5  # 35 bits
 _POWER_STEPS, _ROUNDING = 3, 1e-4
 
 
@@ -69,7 +68,24 @@ def eigenvalue_estimate(product: LinearMap, space: Space, steps: int = LANCZOS_S
     steps = min(steps, 2 * dimension)
     first = tree.zeros_like(start), start, jnp.zeros((), tree.real_dtype(start))
     (*_, unit), rows = jax.lax.scan(lanczos, first, length=steps)
-    eye = functools.partial(jnp.eye, steps, dtype=rows.dtype)
-    lower = rows[:, :1] * eye() + rows[:, 1:] * eye(k=-1)
-    eigenvalues = functools.partial(jnp.linalg.eigvalsh, UPLO="L", symmetrize_input=False)
-    return unit * one_at_a_time(eigenvalues, jax.lax.stop_gradient(lower))[-1]
+    return unit * _largest_of_tridiagonal(*jax.lax.stop_gradient(rows).T)
+
+
+def _largest_of_tridiagonal(diagonal: Array, couplings: Array) -> Scalar:
+    """From below, by a search for the least s at which sI − T has only positive pivots.
+
+    Unlike a factorisation, it runs side by side for a batch, and on each member's own device.
+    """
+    couplings = couplings.at[0].set(0)
+
+    def narrow(_: Any, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        lowest, width = bracket[0], bracket[1] / _SECTIONS
+        shifts = lowest + width * jnp.arange(1, _SECTIONS + 1, dtype=width.dtype)
+
+        def eliminate(pivots: Array, row: tuple[Scalar, Scalar]) -> tuple[Array, None]:
+            return jnp.where(pivots > 0, shifts - row[0] - row[1] / pivots, pivots), None
+
+        pivots = jax.lax.scan(eliminate, jnp.ones_like(shifts), (diagonal, couplings**2))[0]
+        return lowest + width * jnp.sum(pivots <= 0, dtype=width.dtype), width
+
+    return jax.lax.fori_loop(0, _SEARCHES, narrow, (jnp.max(diagonal), 2 * jnp.max(couplings)))[0]

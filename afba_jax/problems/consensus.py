@@ -11,6 +11,7 @@ import numpy as np
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_vector, is_concrete
 from afba_jax.base.scope import scoped
+from afba_jax.base.sharding import entered
 from afba_jax.base.spaces import Space, common_length, require_same_shapes, space_of
 from afba_jax.base.stacked import for_each, outline_of_one
 from afba_jax.base.tree import Vector
@@ -113,6 +114,10 @@ def consensus(local: Callable[[Any], Any], data: Any, edges: Any, *, x0: Any = N
     agents, zeros = eqx.filter_vmap(build)(data)
     graph = Disagreement(edges, space_of(zeros))
     # On explicit mesh axes, these zeros tell a solve to shard x and y as the agents are.
+    layout = jax.typeof(jax.tree.leaves(data)[0]).sharding
+    if layout.mesh.explicit_axes:
+        with entered(layout.mesh, jax.tree.leaves(data)):
+            zeros = jax.sharding.reshard(zeros, jax.sharding.PartitionSpec(layout.spec[0]))
     return Consensus(agents, graph, Point((zeros,) * len(graph.shifts) if graph.shifts else 0.0))
 
 

@@ -117,6 +117,7 @@ def check_ring():
         x, text = program(sharded), program.as_text()
         np.testing.assert_allclose(x, expected, atol=1e-5)
         assert x.sharding.is_equivalent_to(by_rows, 2)
+        assert afba.consensus(local, sharded, edges).h.stack.b.sharding.is_equivalent_to(by_rows, 2)
         assert not re.search(r"all-gather|all-to-all", text), axis_type
         assert set(re.findall(r"\[([\d,]*)\]\S* collective-permute", text)) == {"1,5"}, axis_type
         summed = re.findall(r"= (.*) all-reduce(?:-start)?\(", text)
