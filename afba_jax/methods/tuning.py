@@ -175,9 +175,11 @@ MOST_BLOCKS = 32
 """More save few passes, and each update also pays for a prox of f and a regulariser."""
 BLOCK_RETUNES, LEAST_DRAWS = 2, 32
 """Of the balance, in each doubling of the step number; and the updates that show a trend."""
-DUAL_TRAVEL = 0.6
-"""The share of the dual's move that counts: the rest is the noise of the draws. From 0.5 to 1 the
-passes hardly change."""
+DUAL_TRAVEL, EARLY_ROUNDS = 0.6, 24
+"""The share of the dual's move that counts in so many first rounds of draws: the rest is their
+noise. From 0.5 to 1 the passes hardly change. Later, any share in that range leaves ω as it is."""
+PART_LANCZOS_STEPS = 3
+"""The scale of each part of x matters only to within a small factor."""
 FEWEST_VIEWS = 16
 """With fewer, the default takes full steps, whose acceleration then makes up for the blocks."""
 

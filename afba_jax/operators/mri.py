@@ -44,7 +44,7 @@ class NUFFT(Operator):
     size with no interpolation.
 
     Args:
-        points: Shape (..., d) for d = 1, 2 or 3, in radians for each pixel: from −π to π.
+        points: Shape (..., d) for d = 1, 2 or 3, in radians per pixel: from −π to π.
             Their coordinates go with the last d axes of x, in that order.
         shape: That of x. Earlier axes, such as coils, are kept.
         tolerance: The relative error. By default 1e-6 in float32 and 1e-12 in float64.
@@ -78,8 +78,8 @@ class NUFFT(Operator):
                 reach = float(abs(readable(self.points)).max(initial=0))
             if reach > 2 * math.pi + 1e-3:
                 raise ValueError(
-                    f"`points` reaches {reach:.4g}, but must be in radians for each pixel. "
-                    "Multiply cycles for each field of view by 2π/N."
+                    f"`points` reaches {reach:.4g}, but must be in radians per pixel. "
+                    "Multiply cycles per field of view by 2π/N."
                 )
 
     @property
@@ -89,6 +89,11 @@ class NUFFT(Operator):
     @property
     def codomain(self) -> Space:
         return array_space((*self._kept, *self.points.shape[:-1]))
+
+    def bind(self, space: Space) -> Operator:
+        if getattr(space, "shape", ())[1:] == self.shape:
+            raise ValueError(f"`shape` of NUFFT must include the coils: pass {space.shape}.")
+        return super().bind(space)
 
     @property
     def _grid(self) -> tuple[int, ...]:

@@ -104,6 +104,18 @@ def test_the_default_takes_it_for_tomography_and_needs_few_passes(rng, kind, pas
     assert objective(early.x) < objective(solution.x) * (1 + 1e-4)
 
 
+def test_parts_in_different_units_are_scaled_by_the_data(rng):
+    """An image in metres, and an offset for each detector."""
+    image = np.float32(20 * shepp_logan_phantom()[8::16, 8::16])
+    A, (u, r) = op.Radon(image.shape, 24, 36, spacing=1e-3), op.variables(u=image.shape, r=36)
+    offsets = np.float32(0.05 * (np.arange(36) % 9 == 0))
+    b = np.asarray(A(image)) + offsets + np.float32(1e-3 * rng.normal(size=(24, 36)))
+    prior = fn.L21(2e-6) @ (op.Gradient(image.shape) @ u) + fn.L1(0.01) @ r + fn.NonNegative() @ u
+    objective = fn.SquaredL2(center=b) @ (A @ u + r) + prior
+    solution = afba.minimize(objective, method=afba.Randomized(), max_steps=1000)
+    assert_array_equal(np.asarray(solution.x["r"]) > 0.025, offsets > 0)
+
+
 @pytest.mark.parametrize(
     "problem, options, message",
     [

@@ -64,6 +64,7 @@ def test_a_multi_coil_fit_solves_its_normal_equations(rng, method):
     [
         (lambda: op.NUFFT(np.zeros((2, 50)), (8, 8)), "its last axis"),
         (lambda: op.NUFFT(np.full((5, 2), 32.0), (64, 64)), "radians"),
+        (lambda: op.NUFFT(np.zeros((5, 1)), 8) @ op.CoilSensitivities(np.ones((2, 8))), "coils"),
         (lambda: op.CoilSensitivities(np.ones(4)), "`maps`"),
     ],
 )

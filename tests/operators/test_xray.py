@@ -78,6 +78,13 @@ def test_back_projection_of_the_chords_is_the_ellipsoid(name, angles):
     assert np.abs(found - truth).mean() < 0.025
 
 
+@pytest.mark.parametrize("options", [{}, {"source_distance": 200.0}], ids=["parallel", "fan"])
+def test_back_projection_from_a_detector_that_sees_half_of_the_object(options):
+    radius = np.hypot(*np.ix_(*2 * [centred(48, 1)]))
+    A = (op.FanBeam if options else op.Radon)(radius.shape, TURN, 36, offset=12.0, **options)
+    assert_allclose(A.fbp(A(1.0 * (radius < 20)), "hann")[radius < 16], 1, atol=0.03)
+
+
 EXTREMES = {
     "fine detector": op.Radon((5, 3), 7, spacing=(1, 2), detector_spacing=0.2, offset=0.4),
     "coarse detector": op.Radon((3, 1, 6), 5, detector_spacing=(0.7, 2.5)),
@@ -116,14 +123,22 @@ def test_reverse_mode_gathers_in_memory_that_does_not_grow_with_the_views():
     assert extra[1] - extra[0] < 3 * 8 * A.codomain.size  # a copy or two of the sinogram
 
 
-def test_offsets_can_be_batched_and_learned(rng):
+@pytest.mark.parametrize("beam, at", [(op.Radon, 0.0), (op.FanBeam, 0.3)])
+def test_offsets_can_be_batched_and_learned(rng, beam, at):
+    """At offset 0 the first view runs through the pixels' centres, and has one-sided slopes."""
     x = rng.random((6, 6))
 
     def project(offset):
-        return op.FanBeam(x.shape, 5, 12, source_distance=20.0, offset=offset)(x)
+        options = {} if beam is op.Radon else {"source_distance": 20.0}
+        return beam(x.shape, 5, 12, offset=offset, **options)(x)
 
-    below, above = jax.vmap(project)(jnp.array([0.3 - 1e-6, 0.3 + 1e-6]))
-    assert_allclose(jax.jacfwd(project)(0.3), (above - below) / 2e-6, atol=1e-6)
+    below, here = jax.vmap(project)(jnp.array([at - 1e-7, at]))
+    assert_allclose(jax.jacfwd(project)(at), (here - below) / 1e-7, atol=1e-5)
+
+
+def test_degrees_get_a_warning():
+    with pytest.warns(UserWarning, match="radians"):
+        op.Radon((4, 4), np.arange(90) * 2)
 
 
 @pytest.mark.parametrize(
@@ -134,6 +149,7 @@ def test_offsets_can_be_batched_and_learned(rng):
         (lambda: op.ConeBeam((4, 4), 9, source_distance=9.0), "`FanBeam` takes an image"),
         (lambda: op.Radon((4, 4, 4), 9, 7), r"\(rows, columns\) for a volume"),
         (lambda: op.Radon((4, 4), 9, spacing=(1, 0)), "`spacing` must be a positive length"),
+        (lambda: op.Radon((4, 4), 9, 7, spacing=1e-3, offset=2.0), "no ray meets"),
         (lambda: op.Radon((4, 4), 9, 7).fbp(np.ones((9, 7)), "sharp"), "`window`"),
         (lambda: op.Radon((4, 4), 9, 7).fbp(np.ones((7, 9))), "axes are swapped"),
         (lambda: fn.LeastSquares(op.Radon((4, 4), 9, 7), np.ones((7, 9))), "axes are swapped"),

@@ -9,11 +9,12 @@ from jaxtyping import Array, Float
 
 from afba_jax.base import tree
 from afba_jax.base.spaces import space_of
-from afba_jax.base.spectrum import eigenvalue_bound, perron_bound
-from afba_jax.base.tree import Count, Scalar, Scale, Vector
+from afba_jax.base.spectrum import eigenvalue_bound, eigenvalue_estimate, perron_bound
+from afba_jax.base.tree import Count, Flag, Scalar, Scale, Vector
 from afba_jax.methods import tuning
 from afba_jax.methods.metrics.balance import distance_moved, rebalance
 from afba_jax.methods.metrics.diagonal import DiagonalMetric
+from afba_jax.operators import Stack
 from afba_jax.problems.dual_blocks import DualBlocks, DualTerm
 
 
@@ -41,14 +42,15 @@ class BlockMetric(NamedTuple):
         pairs = zip(self.probabilities, self.squares, strict=True)
         return [tuning.COUPLING_SHARE * self.balance * p / square for p, square in pairs]
 
-    def rebalanced(self, z: Vector, anchor: Vector) -> Self:
+    def rebalanced(self, z: Vector, anchor: Vector, is_early: Flag) -> Self:
         """ω toward the value at which the method's own norm of z − anchor is least."""
         (x, duals), (dx, moves) = tree.stop_gradient((z, tree.subtract(z, anchor)))
         terms = zip(moves, duals, self.rows, strict=True)
         y_distance = tree.norm(tree.multiply(self.gains(), [distance_moved(*t) for t in terms]))
-        x_distance = distance_moved(dx, x, self.columns)
-        balance = rebalance(self.balance, x_distance, tuning.DUAL_TRAVEL * y_distance)
-        return self._replace(balance=balance)
+        x_distance, least = distance_moved(dx, x, self.columns), tuning.DUAL_TRAVEL * y_distance
+        # An oscillation moves both alike at any ω, so a lasting discount would lower it for ever.
+        counted = jnp.where(is_early, least, jnp.clip(self.balance * x_distance, least, y_distance))
+        return self._replace(balance=rebalance(self.balance, x_distance, counted))
 
     def gains(self) -> list[Scalar]:
         """The weight N/p of each term's dual variable in that norm."""
@@ -60,6 +62,8 @@ def block_metric(split: DualBlocks, x: Vector, duals: tuple[Vector, ...]) -> Blo
     split, x, duals = tree.stop_gradient((split, x, duals))
     geometry = DiagonalMetric().measure(split.as_problem(), x, duals)
     columns, rows = geometry.columns, geometry.rows
+    if len(jax.tree.leaves(x)) > 1 and tree.size(columns) == 1:
+        columns = _by_part(split, x)
     rows = rows if isinstance(rows, tuple) else (rows,) * len(duals)
     squares = tuple(map(functools.partial(_squared_norms, columns, x), split.terms, rows))
     weights = split.weights()
@@ -70,6 +74,24 @@ def block_metric(split: DualBlocks, x: Vector, duals: tuple[Vector, ...]) -> Blo
     metric = BlockMetric(*jax.tree.map(lambda a: jnp.asarray(a, tree.real_dtype(x)), numbers))
     gain = tree.largest([g for g, t in zip(metric.gains(), split.terms, strict=True) if t.length])
     return metric._replace(balance=tuning.DUAL_TRAVEL * gain * metric.balance)
+
+
+def _by_part(split: DualBlocks, x: Vector) -> Scale:
+    """How strongly the data feel each part of x, against its largest part."""
+    leaves, structure = jax.tree.flatten(tree.zeros_like(x))
+    data = Stack([term.L for term in split.terms if term.length])
+
+    def square(i: int) -> Scalar:
+        def gram(part: Array) -> Array:
+            whole = structure.unflatten([*leaves[:i], part, *leaves[i + 1 :]])
+            return jax.tree.leaves(data.gram(whole))[i]
+
+        return eigenvalue_estimate(gram, leaves[i], tuning.PART_LANCZOS_STEPS)
+
+    squares = jnp.stack([square(i) for i in range(len(leaves))])
+    unit = squares[jnp.argmax(jnp.where(squares > 0, jnp.array([a.size for a in leaves]), 0))]
+    relative = jnp.where(squares > 0, tree.safe_divide(squares, unit), 1)
+    return split.rest.pool(tree.broadcast_to(structure.unflatten(list(relative)), x))
 
 
 def _squared_norms(columns: Scale, x: Vector, term: DualTerm, rows: Scale) -> Array:

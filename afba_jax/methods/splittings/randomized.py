@@ -91,7 +91,9 @@ class Randomized(Method[RandomizedState]):
         split = self._split(problem, x)
         # At x = 0 the slope of a loss is as large as the data, and 0 is far nearer to the end.
         slopes = tuple(term.function.grad(term.L(x)) for term in split.terms[split.first_loss :])
-        duals = (*split.duals(y), *tree.where(tree.largest(x) > 0, slopes, 0))
+        is_warm = tree.largest(x) > 0
+        duals = (*split.duals(y), *tree.where(is_warm, slopes, 0))
+        x = tree.where(is_warm, x, _flat_fit(split, x))
         blocks, z = block_metric(split, x, duals), _adjoint_sum(split, duals, x)
         sums, count = Sums(duals[split.first_loss :], z, z), jnp.zeros((), jnp.int32)
         steps = _steps(split, blocks)
@@ -122,11 +124,12 @@ class Randomized(Method[RandomizedState]):
         sums = Sums(duals[split.first_loss :], z, z_bar)
         state = state.replace(x=x, y=split.y(duals), memory=sums, count=state.count + 1)
 
+        rounds, left = jnp.divmod(count + 1, -(-tuning.LEAST_DRAWS // len(draws[0])))
+
         def retuned() -> RandomizedState:
-            tuned = blocks.rebalanced((x, duals), state.anchor)
+            tuned = blocks.rebalanced((x, duals), state.anchor, rounds <= tuning.EARLY_ROUNDS)
             return state.replace(blocks=tuned, steps=_steps(split, tuned), anchor=(x, duals))
 
-        rounds, left = jnp.divmod(count + 1, -(-tuning.LEAST_DRAWS // len(draws[0])))
         is_due = (left == 0) & at_doubling(rounds, tuning.BLOCK_RETUNES)
         return jax.lax.cond(is_due, retuned, lambda: state)
 
@@ -182,6 +185,18 @@ def _count(length: int, asked: int | None) -> int:
     """By default a divisor if one is near, since even blocks need no padding."""
     most = min(asked or tuning.MOST_BLOCKS, length)
     return most if asked else next((n for n in range(most, most // 2, -1) if not length % n), most)
+
+
+def _flat_fit(split: DualBlocks, x: Vector) -> Vector:
+    """The constant image that best fits a scan, or else 0. At 0 a Poisson loss has no slope."""
+    scans = [term for term in split.terms if term.length and term.L.has_nonnegative_gram]
+    if not scans or not eqx.is_array(x) or jnp.iscomplexobj(x):
+        return tree.zeros_like(x)
+    function, L, *_ = tree.stop_gradient(scans[0])
+    shadow = L(jnp.ones_like(x))
+    wanted = function.prox(jnp.zeros_like(shadow), tuning.FAR)
+    level = tree.safe_divide(tree.dot(shadow, wanted), tree.squared_norm(shadow))
+    return jnp.full_like(x, level)
 
 
 def _draws(key: Array, split: DualBlocks) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -72,6 +73,12 @@ class Beam(Operator):
             pitches = tuple(pitch / magnification for pitch in given)
         sizes = self._covering(radius, pitches) if detectors is None else self._sizes(detectors)
         self.detector = tuple(map(Axis, sizes, pitches))
+        reach = radius / (1 - radius * self.divergence) + sizes[-1] * pitches[-1] / 2
+        if self.offset is not None and is_concrete(self.offset) and abs(float(self.offset)) > reach:
+            raise ValueError(
+                f"`offset` is {float(self.offset):g}, so that no ray meets the volume. "
+                "Give it in the units of `spacing`, not in detectors."
+            )
 
     def _covering(self, radius: float, pitches: tuple[float, ...]) -> tuple[int, ...]:
         """The detectors that catch the whole shadow of the volume."""
@@ -187,7 +194,7 @@ class Radon(Beam):
         super().__init__(shape, angles, detectors, spacing, detector_spacing, offset)
 
 
-class _Divergent(Beam):
+class DivergentBeam(Beam):
     def __init__(
         self,
         shape: Any,
@@ -207,7 +214,7 @@ class _Divergent(Beam):
         )
 
 
-class FanBeam(_Divergent, init=False):
+class FanBeam(DivergentBeam, init=False):
     """The line integrals from a point source to a flat detector, with shape (angles, detectors).
 
     At angle 0 the source is below the image. The other arguments are those of `Radon`, but a number
@@ -225,7 +232,7 @@ class FanBeam(_Divergent, init=False):
     ranks = (2,)
 
 
-class ConeBeam(_Divergent, init=False):
+class ConeBeam(DivergentBeam, init=False):
     """`FanBeam` for a volume of shape (slices, rows, columns), circled at its middle slice.
 
     The sinogram has shape (angles, detector rows, detector columns). Rows run as the slices do.
@@ -245,6 +252,10 @@ def _angles(angles: Any, arc: float) -> Array:
     angles = as_real(angles, "angles")
     if getattr(angles, "ndim", None) != 1 or not angles.size:
         raise ValueError("`angles` must be a positive count, or a vector of radians.")
+    if is_concrete(angles) and angles.is_fully_addressable:
+        tenths = 10 * jax.device_get(angles)
+        if abs(tenths).max() > 100 and np.allclose(tenths, tenths.round(), 0, 1e-3):
+            warnings.warn("`angles` look like degrees. Pass `np.radians(angles)`.", stacklevel=2)
     return angles
 
 

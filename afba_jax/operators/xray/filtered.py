@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from afba_jax.base.scope import scoped
+from afba_jax.base.term import replace
 from afba_jax.operators.xray.projection import interpolated
 from afba_jax.operators.xray.rays import Axis, Rays
 
@@ -17,7 +18,7 @@ WINDOWS = {
     "cosine": lambda frequency: np.cos(np.pi * frequency),
     "hann": lambda frequency: np.cos(np.pi * frequency) ** 2,
 }
-"""Factors of the ramp, by the frequency in cycles for each detector."""
+"""Factors of the ramp, by the frequency in cycles per detector."""
 
 _TURN = 2 * math.pi
 _TAPER = math.pi / 6  # where a short scan fades in: the ramp would turn a jump into streaks
@@ -29,15 +30,16 @@ def back_projected(rays: Rays, y: Array, window: str) -> Array:
     detector = rays.detector[-1]
     tangent = rays.divergence * detector.positions(rays.angles.dtype)
     density = (1 + rays.offset * rays.divergence * tangent) / rays.slant()
-    shares = _shares(rays, jnp.arctan(tangent))
+    shares = _shares(rays)
     weighted = y * density * (shares[:, None] if y.ndim == 3 else shares)
 
+    # The ramp's tails reach beyond the detector, where a displaced one needs them.
+    margin = detector.size // 2
+    wider = Axis(detector.size + 2 * margin, detector.spacing)
+    distances = jnp.arange(wider.size) - margin - jnp.arange(detector.size)[:, None]
     # A product costs less than the back-projection, and unlike an FFT it keeps views sharded.
-    kernel, places = (
-        jnp.asarray(_kernel(detector, window), tangent.dtype),
-        jnp.arange(detector.size),
-    )
-    return interpolated(rays, weighted @ kernel[jnp.abs(places - places[:, None])])
+    filtered = weighted @ jnp.asarray(_kernel(wider, window), tangent.dtype)[jnp.abs(distances)]
+    return interpolated(replace(rays, detector=(*rays.detector[:-1], wider)), filtered)
 
 
 def _kernel(detector: Axis, window: str) -> np.ndarray:
@@ -48,11 +50,11 @@ def _kernel(detector: Axis, window: str) -> np.ndarray:
     return np.fft.ifft(np.fft.fft(ramp) * WINDOWS[window](frequency)).real / detector.spacing
 
 
-def _shares(rays: Rays, fan: Array) -> Array:
+def _shares(rays: Rays) -> Array:
     """The angle that each view stands for, times a ray's share with the one that runs against it.
 
-    A full turn measures each line twice. On a shorter arc the two shares follow a smooth window, as
-    Parker's weights do.
+    A full turn measures each line twice. The two shares fade toward the ends of a shorter arc, as
+    Parker's weights do, and toward the edges of the detector.
     """
     angles = rays.angles % _TURN
     order = jnp.argsort(angles)
@@ -65,11 +67,21 @@ def _shares(rays: Rays, fan: Array) -> Array:
     gaps = jnp.where(is_open, others.at[widest].set(usual), gaps)
     spans = jnp.zeros_like(gaps).at[order].set((gaps + jnp.roll(gaps, 1)) / 2)
 
-    def window(angle: Array) -> Array:
-        passed = (angle - start) % _TURN
-        inside = jnp.minimum(passed, jnp.sum(gaps) - passed) / _TAPER
-        return jnp.where(is_open, jnp.sin(jnp.clip(inside, 0, 1) * (math.pi / 2)) ** 2, 1)
+    detector, kappa = rays.detector[-1], rays.divergence
+    u, edge = detector.positions(angles.dtype), detector.size * detector.spacing / 2
+    overlap = jnp.maximum(edge - jnp.abs(rays.offset), detector.spacing)
 
-    opposite = angles[:, None] + math.pi - 2 * (fan - jnp.arctan(rays.offset * rays.divergence))
-    own = window(angles)[:, None] + jnp.finfo(angles.dtype).tiny
-    return spans[:, None] * own / (own + window(opposite))
+    def trust(angle: Array, u: Array) -> Array:
+        passed = (angle - start) % _TURN
+        in_arc = _faded(jnp.minimum(passed, jnp.sum(gaps) - passed) / _TAPER)
+        return jnp.where(is_open, in_arc, 1) * _faded((edge - jnp.abs(u)) / overlap)
+
+    fan, tilt = jnp.arctan(kappa * u), jnp.arctan(kappa * rays.offset)
+    mirrored = jnp.tan(2 * tilt - fan) / kappa if kappa else 2 * rays.offset - u
+    own = trust(angles[:, None], u) + jnp.finfo(angles.dtype).tiny
+    opposite = trust(angles[:, None] + math.pi + 2 * (tilt - fan), mirrored)
+    return spans[:, None] * own / (own + opposite)
+
+
+def _faded(depth: Array) -> Array:
+    return jnp.sin(jnp.clip(depth, 0, 1) * (math.pi / 2)) ** 2

@@ -182,8 +182,17 @@ def _by_group(function: Callable[..., Array], groups: int, *views: Array) -> Arr
     return jax.vmap(function)(*(a.reshape(groups, -1, *a.shape[1:]) for a in views))
 
 
+@jax.custom_jvp
 def _tent(distance: Array) -> Array:
     return jnp.maximum(1 - jnp.abs(distance), 0)
+
+
+@_tent.defjvp
+def _tent_from_the_right(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """A ray through a pixel's centre meets kinks in three weights, whose slopes must cancel."""
+    (distance,), (change,) = primals, tangents
+    slope = jnp.where(distance < 0, jnp.ones_like(distance), -1)
+    return _tent(distance), jnp.where((distance >= -1) & (distance < 1), slope, 0) * change
 
 
 def _read(values: Array, index: Array) -> Array:

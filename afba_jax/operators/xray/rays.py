@@ -63,7 +63,8 @@ class Rays(eqx.Module):
 
     def width(self, angle: Array, u: Array) -> Array:
         """The |s − uq| at which a pixel stops counting in a ray."""
-        return jnp.maximum(*map(jnp.abs, self.line(angle, u)))
+        by_row, by_column = map(jnp.abs, self.line(angle, u))
+        return jnp.where(by_column >= by_row, by_column, by_row)
 
     def slant(self) -> Array:
         """The length of each ray over that of the central one, shaped like a view."""
