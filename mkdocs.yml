@@ -14,6 +14,7 @@ nav:
   - catalogue.md
   - operators.md
   - imaging.md
+  - equilibria.md
   - default.md
   - methods.md
   - differentiation.md

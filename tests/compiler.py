@@ -7,7 +7,6 @@ import sys
 # Compiling takes most of the suite's time, and these halve it.
 QUICK_COMPILER = {
     "xla_cpu_use_fusion_emitters": "false",
-    "xla_cpu_parallel_codegen_split_count": "1",
     "xla_llvm_disable_expensive_passes": "true",
     "xla_llvm_enable_alias_scope_metadata": "false",
     "xla_llvm_enable_noalias_metadata": "false",

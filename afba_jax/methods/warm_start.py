@@ -22,13 +22,8 @@ def better_start(
     From far away the iterate may have to drift back at a constant speed, through a region where
     rounding is larger than the whole solution. No balance of the steps makes that cheap.
     """
-    data, start = tree.stop_gradient((problem, (x, y)))
+    data, start = tree.stop_gradient(((problem, method), (x, y)))
     is_warm = may_discard & (tree.largest(start) > 0) & jnp.isfinite(tree.largest(start))
-
-    @eqx.filter_jit  # traced once, for its shapes and in the loop
-    def survey(data: AbstractProblem, start: Vector) -> tuple[Geometry, Scalar, Scalar]:
-        geometry = method.measure(data, *start)
-        return geometry, *_gap(data, start, geometry)
 
     def in_doubt(carry: Any) -> Flag:
         tries, _, (_, gap, terms) = carry
@@ -36,13 +31,19 @@ def better_start(
 
     def try_next(carry: Any) -> Any:
         tries, _, warm = carry
-        found = survey(data, tree.where(tries == 0, start, 0))
+        found = _survey(*data, tree.where(tries == 0, start, 0))
         is_cold = (tries == 1) & jnp.isfinite(found[1]) & ~(warm[1] <= tuning.FAR_START * found[1])
         return tries + 1, is_cold, tree.where((tries == 0) | is_cold, found, warm)
 
-    blank = tree.zeros_like(eqx.filter_eval_shape(survey, data, start))
+    blank = tree.zeros_like(eqx.filter_eval_shape(_survey, *data, start))
     _, is_cold, (geometry, *_) = jax.lax.while_loop(in_doubt, try_next, (0, False, blank))
     return *tree.where(~is_cold, (x, y), 0), geometry
+
+
+@eqx.filter_jit  # traced once, for its shapes and in the loop
+def _survey(problem: AbstractProblem, method: Method, z: Vector) -> tuple[Geometry, Scalar, Scalar]:
+    geometry = method.measure(problem, *z)
+    return geometry, *_gap(problem, z, geometry)
 
 
 def _gap(problem: AbstractProblem, start: Vector, geometry: Geometry) -> tuple[Scalar, Scalar]:

@@ -30,10 +30,18 @@ class Gap(NamedTuple):
     """How much the terms that bear on each part change between x/2 and x."""
     uncancelled: Scalar
     """The size of the objective's terms before they cancel."""
+    resolution: Scalar
+    """How much the rounding of x alone changes the objective."""
 
     def error(self, atol: Scalar, units: int = 0) -> Scalar:
         """Relative to the objective, beyond so many units of rounding."""
-        return self._relative(self.parts - units * self.rounding, atol, 0.0, CANCELLATION)
+        error = self._relative(self.parts - units * self.rounding, atol, 0.0, CANCELLATION)
+        return error if units else jnp.maximum(error, self._least(atol))
+
+    def _least(self, atol: Scalar) -> Scalar:
+        """Far along a ray, residuals can round to 0 at an x whose objective has no digit right."""
+        size = self.objective + self.extents[0] + self.uncancelled
+        return tree.safe_divide(jnp.maximum(self.resolution / _TOLERANCES[0] - atol, 0), size)
 
     def final_error(self, atol: Scalar, units: int) -> Scalar:
         """Once only rounding is left, all parts get the tolerance of the first.
@@ -42,7 +50,8 @@ class Gap(NamedTuple):
         """
         parts = self.signed * jnp.array(_TOLERANCES, atol.dtype) / _TOLERANCES[0]
         excused = self._relative(parts, atol, units * jnp.finfo(atol.dtype).eps, CANCELLATION)
-        return jnp.maximum(excused, self._relative(parts, atol, 0.0, 1))
+        whole = jnp.maximum(self._relative(parts, atol, 0.0, 1), self._least(atol))
+        return jnp.maximum(excused, whole)
 
     def _relative(self, parts: Parts, atol: Scalar, excused: Any, share: float) -> Scalar:
         """The gap against the objective; or, if that is 0, both against its uncancelled size."""
@@ -88,15 +97,15 @@ def measure(
         (tree.dot(x, rounding[0]), tree.dot(y, rounding[1]), g_rounding),
         objective,
         (extent + _change(direct, direct_halved), extent, extent + slopes),
-        _off_any_ray(problem, probe, slopes, uncancelled[0]),
+        *_off_any_ray(problem, probe, slopes, uncancelled[0]),
     )
     return Gap(*(jnp.asarray(figure, tree.real_dtype(x)) for figure in figures))
 
 
 def _off_any_ray(
     problem: AbstractProblem, probe: Probe, slopes: Scalar, uncancelled: Vector
-) -> Scalar:
-    """The lesser of the primal and the dual objective, each summed by magnitude.
+) -> tuple[Scalar, Scalar]:
+    """The lesser of the primal and dual objective, summed by magnitude; and the first's rounding.
 
     Far out along a ray of solutions, or of multipliers, one of them is so large that its rounding
     hides the objective. Bounds at 0 add nothing to the dual objective, so it is divided by the
@@ -114,7 +123,9 @@ def _off_any_ray(
     held = magnitude(u, tree.broadcast(problem.couple_adjoint(y), u))
     share = jnp.minimum(tree.largest(tree.apply(tree.safe_divide, held, cost)), 1)
     dual = tree.safe_divide(tree.dot(magnitude((u, y)), magnitude((x, bounds))), share, jnp.inf)
-    return jnp.where(primal > 0, jnp.minimum(primal, dual), slopes)
+    return jnp.where(primal > 0, jnp.minimum(primal, dual), slopes), jnp.finfo(
+        primal.dtype
+    ).eps * primal
 
 
 def _change(first: list[Scalar], second: list[Scalar]) -> Scalar:

@@ -50,7 +50,7 @@ def test_a_solution_names_the_method_that_was_explained(method):
 def test_explain_needs_no_shape_and_tells_of_backtracking():
     assert "`lipschitz`" in str(afba.explain(afba.Problem(h=fn.Smooth(jnp.sum))))
     with pytest.raises(TypeError, match="`problem`"):
-        afba.explain(fn.L1())
+        afba.explain(np.eye(2))
     with pytest.raises(TypeError, match="`method`"):
         afba.explain(cases.fused(), afba.AFBA)
     with pytest.raises(TypeError, match="without `g`"):
