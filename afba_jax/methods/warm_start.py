@@ -22,7 +22,7 @@ def better_start(
     From far away the iterate may have to drift back at a constant speed, through a region where
     rounding is larger than the whole solution. No balance of the steps makes that cheap.
     """
-    data, start = tree.stop_gradient(((problem, method), (x, y)))
+    problem, method, start = tree.stop_gradient((problem, method, (x, y)))
     is_warm = may_discard & (tree.largest(start) > 0) & jnp.isfinite(tree.largest(start))
 
     def in_doubt(carry: Any) -> Flag:
@@ -31,11 +31,11 @@ def better_start(
 
     def try_next(carry: Any) -> Any:
         tries, _, warm = carry
-        found = _survey(*data, tree.where(tries == 0, start, 0))
+        found = _survey(problem, method, tree.where(tries == 0, start, 0))
         is_cold = (tries == 1) & jnp.isfinite(found[1]) & ~(warm[1] <= tuning.FAR_START * found[1])
         return tries + 1, is_cold, tree.where((tries == 0) | is_cold, found, warm)
 
-    blank = tree.zeros_like(eqx.filter_eval_shape(_survey, *data, start))
+    blank = tree.zeros_like(eqx.filter_eval_shape(_survey, problem, method, start))
     _, is_cold, (geometry, *_) = jax.lax.while_loop(in_doubt, try_next, (0, False, blank))
     return *tree.where(~is_cold, (x, y), 0), geometry
 

@@ -30,10 +30,10 @@ class Model(NamedTuple):
     count: Count
     """How many have come since it was cleared."""
 
-    def with_pair(self, residual: Vector, image: Vector, is_wanted: Flag) -> "Model":
-        size, slot = tree.norm(residual), self.count % len(self.gram)
-        is_wanted &= (size > 0) & jnp.isfinite(size + tree.norm(image))
-        pair = tree.multiply(tree.safe_divide(1, size), (residual, image))
+    def with_pair(self, pair: tuple[Vector, Vector], is_wanted: Flag) -> "Model":
+        size, slot = tree.norm(pair[0]), self.count % len(self.gram)
+        is_wanted &= (size > 0) & jnp.isfinite(size + tree.norm(pair[1]))
+        pair = tree.multiply(tree.safe_divide(1, size), pair)
         residuals, images = jax.tree.map(
             lambda rows, new: rows.at[slot].set(jnp.where(is_wanted, new, rows[slot])),
             (self.residuals, self.images),
@@ -126,9 +126,8 @@ class Anderson(Method[AndersonState]):
         is_too_long = ~is_guess & ~is_kept
 
         link = tree.subtract((secant.move, z_bar), (old.residual, old.image))
-        model = state.model.with_pair(*link, state.model.count > 0)
         own = tree.subtract((new.residual, image), (secant.move, z_bar))
-        model = model.with_pair(*own, ~is_too_long)
+        model = state.model.with_pair(link, state.model.count > 0).with_pair(own, ~is_too_long)
 
         says_more = residual > tuning.ROUNDING_MOVE * jnp.finfo(N.dtype).eps * tree.norm(force)
         steepest = jnp.maximum(state.steepest, jnp.where(is_kept & says_more, secant.slope, -1))
