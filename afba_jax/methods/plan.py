@@ -41,7 +41,7 @@ def _in(splitting: Callable[..., Splitting]) -> Callable[[Metric], Splitting]:
     return lambda metric: splitting(check=False).replace(metric=metric)
 
 
-_SCALAR, _DIAGONAL, _ADAPTIVE = Metric(), DiagonalMetric(), AdaptiveMetric()
+_SCALAR, _DIAGONAL, _ADAPTIVE = Metric(), DiagonalMetric(shares_floor=True), AdaptiveMetric()
 _ROUGH = DiagonalMetric(lanczos_steps=tuning.ROUGH_LANCZOS_STEPS)
 
 # The first rule whose needs are met wins.

@@ -195,5 +195,7 @@ ANDERSON_RIDGE = 0.5
 ANDERSON_SETBACK, ANDERSON_ENVELOPE = 2, 100
 """An extrapolation stands if its residual is within the first factor of the least since a plain
 step, and if the n-th is under the second times 1/n of the first residual."""
+ANDERSON_REACH = 2
+"""The least radius, in plain moves. It doubles at a new least residual, and halves at a failure."""
 ANDERSON_PERIOD, ANDERSON_SLACK = 16, 2
 """So often γ follows the secants, if it is off by over this factor. That clears the memory."""

@@ -156,6 +156,10 @@ class AbstractProblem(Term):
         """The values of f and h at x, and of each g at `image`. An inclusion has none."""
         return [], []
 
+    def disagreement(self, x: Vector) -> Scalar:
+        """The distance between parts of x that must be equal, whatever their weight in L."""
+        return jnp.zeros((), tree.real_dtype(x))
+
     def violated_bounds(self, image: Vector) -> Vector:
         """The bound that g puts on each entry of `image` which lies beyond it, and 0 elsewhere."""
         return tree.zeros_like(image)
@@ -211,6 +215,13 @@ class AbstractProblem(Term):
             feasibility=(v, self.dual_forward(y), tree.negate(self.couple(x))),
         )
 
+    def without_overflow(self, probe: Probe, x: Vector) -> Probe:
+        """An overflow after a step from x that will be undone is a large residual, no failure."""
+        subgradient, gradient, adjoint = probe.stationarity
+        overflow = jnp.isfinite(tree.norm(self.forward(x))) & ~jnp.isfinite(tree.norm(gradient))
+        gradient = tree.where(overflow, far_off(gradient), gradient)
+        return probe._replace(stationarity=(subgradient, gradient, adjoint))
+
     def plain_move(self, x: Vector, y: Vector, steps: Steps) -> tuple[Vector, Vector]:
         """Tz − z, for a T that fixes the solutions and is nonexpansive for small enough steps.
 
@@ -237,6 +248,11 @@ def resolved(resolvent: Callable[..., Vector], point: Vector, step: Scale) -> tu
     """
     landed = stored(resolvent(point, step))
     return landed, tree.divide(tree.subtract(point, landed), step)
+
+
+def far_off(like: Vector) -> Vector:
+    """A term that fails any test, and whose square is still finite."""
+    return tree.add(tree.zeros_like(like), jnp.finfo(tree.real_dtype(like)).max ** 0.3)
 
 
 def bind_named(term: Any, space: Space, name: str, variable: str) -> Any:

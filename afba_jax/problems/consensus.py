@@ -12,18 +12,22 @@ from afba_jax.base import tree
 from afba_jax.base.arrays import as_vector, is_concrete
 from afba_jax.base.scope import scoped
 from afba_jax.base.sharding import entered
-from afba_jax.base.spaces import Space, common_length, require_same_shapes, space_of
+from afba_jax.base.spaces import Space, common_length, describe, same_shapes, space_of
 from afba_jax.base.stacked import for_each, outline_of_one
-from afba_jax.base.tree import Vector
-from afba_jax.functions import Function, Point
+from afba_jax.base.tree import Flag, Scalar, Vector
+from afba_jax.functions import Function, LeastSquares, Point, Quadratic
 from afba_jax.functions.calculus.agents import OwnFunctions
 from afba_jax.operators import Identity
 from afba_jax.operators.agents import Disagreement, OwnOperators
+from afba_jax.problems.base import prefixing_errors
 from afba_jax.problems.composite import Problem
 from afba_jax.problems.split import as_problem
 from afba_jax.problems.start import start
 
-_PADDING = "Pad the data of smaller agents, for example with rows of zeros."
+_LAYOUT = (
+    "A list has an item for each agent. In a tuple such as (A, b), the first axis of each array "
+    "runs over the agents."
+)
 
 
 class Consensus(Problem):
@@ -57,8 +61,17 @@ class Consensus(Problem):
         return Problem().replace(**{name: stacks(getattr(self, name)) for name in "fgLhl"})
 
     def bind(self, space: Space) -> Self:
-        require_same_shapes(space, self.graph.domain, "x, with a row for each agent,")
+        if not same_shapes(space, self.graph.domain):
+            raise ValueError(
+                f"x has shape {describe(space)}, but needs a row for each agent: "
+                f"{describe(self.graph.domain)}. Only `consensus` takes the `x0` of a single one."
+            )
         return self._with(lambda agent: agent.bind(outline_of_one(space)))
+
+    def disagreement(self, x: Vector) -> Scalar:
+        return tree.safe_divide(tree.norm(self.graph(x)), self.graph.norm()).astype(
+            tree.real_dtype(x)
+        )
 
     def prepare(self) -> Self:
         return self._with(Problem.prepare)
@@ -95,10 +108,10 @@ def consensus(local: Callable[[Any], Any], data: Any, edges: Any, *, x0: Any = N
         [2.0, 2.0, 2.0]
     """
     data, x0 = _stacked(data), as_vector(x0, "x0")
-    count = common_length(data, "`data`", "That axis runs over the agents.")
+    count = common_length(data, "`data`", _LAYOUT)
     edges = _checked(edges, count)
 
-    def build(own: Any) -> tuple[Problem, Vector]:
+    def build(own: Any) -> tuple[Problem, Vector, Flag]:
         problem = local(own)
         problem = as_problem(problem, x0) if isinstance(problem, Function) else problem
         if not isinstance(problem, Problem) or (
@@ -108,10 +121,17 @@ def consensus(local: Callable[[Any], Any], data: Any, edges: Any, *, x0: Any = N
                 "`local` must return a sum of functions, or a `Problem` with an `L` for each `l`, "
                 f"but gave {type(problem).__name__}."
             )
-        problem, x, _ = start(problem, x0)
-        return problem.bind(space_of(x)), tree.zeros_like(x)
+        if problem.h is None and isinstance(problem.f, LeastSquares | Quadratic):
+            problem = problem.replace(f=None, h=problem.f)  # whose columns get their own steps
+        with prefixing_errors("In the problem of one agent:"):
+            problem, x, _ = start(problem, x0)
+        return problem.bind(space_of(x)), tree.zeros_like(x), problem.is_invalid()
 
-    agents, zeros = eqx.filter_vmap(build)(data)
+    agents, zeros, is_invalid = eqx.filter_vmap(build)(data)
+    if is_concrete(is_invalid) and is_invalid.is_fully_addressable:
+        for i in np.flatnonzero(jax.device_get(is_invalid))[:1]:
+            with prefixing_errors(f"Agent {i}:"):  # outside `vmap`, its own checks name the fault
+                local(jax.tree.map(lambda leaf, i=i: jax.device_get(leaf)[i], data))
     graph = Disagreement(edges, space_of(zeros))
     # On explicit mesh axes, these zeros tell a solve to shard x and y as the agents are.
     layout = jax.typeof(jax.tree.leaves(data)[0]).sharding
@@ -127,7 +147,7 @@ def _stacked(data: Any) -> Any:
             return jax.tree.map(lambda *own: jnp.stack(list(map(jnp.asarray, own))), *data)
         except (ValueError, TypeError) as error:
             raise ValueError(
-                f"The items of `data` must have the same shapes. {_PADDING}"
+                f"The items of `data` must have the same shapes. {_LAYOUT} Pad smaller agents."
             ) from error
     return jax.tree.map(jnp.asarray, data)
 
@@ -152,7 +172,8 @@ def _checked(edges: Any, count: int) -> np.ndarray:
     parts, labels = csgraph.connected_components(links, directed=False)
     if parts > 1:
         raise ValueError(
-            f"The graph is disconnected: `edges` leaves {parts} parts, with no path from agent 0 "
-            f"to agent {np.argmax(labels != labels[0])}. Add edges between the parts."
+            f"The graph is disconnected: `edges` leaves the {count} agents of `data` in {parts} "
+            f"parts, with no path from agent 0 to agent {np.argmax(labels != labels[0])}. "
+            "Add edges between the parts."
         )
     return edges

@@ -96,7 +96,10 @@ def errors(
     unknown = tree.add(tree.zeros_like(jax.eval_shape(measured)), jnp.nan)
     gap = jax.lax.cond(eqxi.unvmap_any(sums_done), measured, lambda: unknown)
 
+    apart, size = problem.disagreement(probe.x) - atol, tree.norm(probe.x)
+
     def each(of_gap: Scalar, units: int, is_excused: bool = False) -> list[Scalar]:
+        of_gap = jnp.maximum(of_gap, ratio(apart, size) - units * jnp.finfo(atol.dtype).eps)
         both = (
             c.error(units, c.unexplained_moves if is_excused else c.moves) for c in (of_x, of_y)
         )

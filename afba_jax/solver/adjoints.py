@@ -13,7 +13,9 @@ from jaxtyping import Array
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_scalar, is_concrete, precision_of, with_precision
 from afba_jax.base.term import replace
+from afba_jax.methods.splittings.classical import ForwardBackwardForward
 from afba_jax.problems import Problem
+from afba_jax.problems.inclusion import is_nonlinear
 from afba_jax.solver import perturbed
 from afba_jax.solver.driver import Loop
 from afba_jax.solver.execute import Task, execute
@@ -147,6 +149,9 @@ class UnrolledAdjoint(Adjoint):
             raise ValueError("`checkpoints` must be an integer, at least 2.")
 
     def solve(self, task: Task, throw: bool) -> Solution:
+        if task.method is None and is_nonlinear(task.problem):
+            # The default fits its steps to the iterates, and their derivatives would not converge.
+            task = task._replace(method=ForwardBackwardForward())
         between_tests = (self.checkpoints + 1) // 2
         loops = _checkpointed(between_tests), _checkpointed(self.checkpoints - between_tests)
         solution = execute(task, loops)

@@ -16,6 +16,7 @@ from afba_jax.methods.base import name_of
 from afba_jax.methods.finish import Finish
 from afba_jax.methods.plan import plan
 from afba_jax.problems import AbstractProblem
+from afba_jax.problems.inclusion import is_nonlinear
 from afba_jax.solver import driver, finishing, progress, resuming
 from afba_jax.solver.compilation import Opening, compiled, opening
 from afba_jax.solver.driver import Loop
@@ -51,6 +52,7 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
     # A named method, or a fixed number of steps, starts where it is told to. Outside a trace a
     # cold start takes the same program as a warm one, which then needs no compilation.
     screened = task.method is None and task.resume is None and (task.is_warm or is_now)
+    screened &= not is_nonlinear(task.problem)  # its M need not be defined at 0
     tolerance = task.limits.tolerance if screened else None
     stored, writer = (
         (None, None) if task.resume is None else (task.resume.state, task.resume.method)

@@ -13,6 +13,7 @@ from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.methods import Count, Geometry, Method
 from afba_jax.methods.base import Iterate
 from afba_jax.problems import AbstractProblem, Probe, Steps
+from afba_jax.problems.base import resolved
 from afba_jax.solver import accuracy
 from afba_jax.solver.accuracy import MOST_ROUNDING, USUAL_ROUNDING, Errors
 from afba_jax.solver.sizes import CANCELLATION, uncancelled_bounds
@@ -24,6 +25,8 @@ Pair = Float[Array, "2"]
 # At the level of rounding, a solve ends if its error does not fall by this factor
 # while its step number doubles, and grows by at least this.
 _PROGRESS, _LEAST_PATIENCE = 0.9, 64
+# Which of x and y may stand as 0 in each round of the test.
+_ZEROINGS = (False, False), (True, True), (False, True), (True, False)
 
 
 class Tolerance(NamedTuple):
@@ -119,14 +122,17 @@ def judge(
 
     def measure(index: Array, found: Any) -> Any:
         # Probing again spares every other test from keeping the terms in memory.
-        zeroed = vanishing & (index > 0)
+        zeroed = vanishing & jnp.array(_ZEROINGS)[index]
         again = _zeroed(problem, method.probe(problem, state), zeroed)
+        again = jax.lax.cond(
+            index > 0, lambda: _valid_at_zero(problem, again, probe, zeroed, steps), lambda: again
+        )
         errors = accuracy.errors(problem, again, steps, state.geometry, atol)
         # Zeros stand in only for a pass, since what a stalled solve returns is an iterate.
         better = wanted & ((index == 0) | ((errors.measured <= rtol) & (found[0].measured > rtol)))
         return tree.where(better, (errors, zeroed), found)
 
-    rounds = eqxi.unvmap_max(wanted.astype(jnp.int32) + jnp.any(vanishing))
+    rounds = eqxi.unvmap_max(wanted.astype(jnp.int32) + jnp.any(vanishing) + 2 * jnp.all(vanishing))
 
     def test() -> Any:
         drifts = _drifts((probe.x, probe.y), best_z, clock.astype(rtol.dtype) - best.since)
@@ -197,3 +203,27 @@ def _zeroed(problem: AbstractProblem, probe: Probe, zeroed: Bool[Array, "2"]) ->
     x, v, image = tree.where(~zeroed[0], (probe.x, v, image), 0)
     y, u, adjoint_y = tree.where(~zeroed[1], (probe.y, u, adjoint_y), 0)
     return Probe(x, y, (u, problem.forward(x), adjoint_y), (v, problem.dual_forward(y), image))
+
+
+def _valid_at_zero(
+    problem: AbstractProblem, new: Probe, old: Probe, zeroed: Bool[Array, "2"], steps: Steps
+) -> Probe:
+    """`new`, with the u of a zeroed x found afresh if that is worse, and likewise v.
+
+    Terms also vanish where x lies in the null space of L, however large it is. Its u then says
+    nothing of 0. The step from 0 is as long as x: a far longer or shorter one hides the force.
+    """
+    warm = problem.near(new.x)
+    sides = []
+    for i, prox in enumerate((warm.resolvent, warm.dual_resolvent)):
+        (own, *others), step = new[2 + i], steps[i]
+        if new[i] is not None:
+            force = tree.add(others[0], others[1])
+            reach = tree.weighted_norm(old[i], tree.reciprocal(step))
+            push = tree.weighted_norm(force, step) + tree.weighted_norm(own, step)
+            fitted = tree.multiply(jnp.where(reach > 0, tree.safe_divide(reach, push, 1), 1), step)
+            found = resolved(prox, tree.negate(tree.multiply(fitted, force)), fitted)[1]
+            is_worse = ~(tree.norm(tree.add(found, force)) <= tree.norm(tree.add(own, force)))
+            own = tree.where(zeroed[i] & is_worse, found, own)
+        sides.append((own, *others))
+    return new._replace(stationarity=sides[0], feasibility=sides[1])

@@ -165,6 +165,32 @@ def test_a_nearly_skew_map_takes_under_half_the_evaluations_of_extragradient(rng
         assert reached < 1e-5 and reached < np.nanmin(residual(z))
 
 
+def test_a_map_that_is_steep_on_one_side_and_flat_on_the_other(rng):
+    def logarithm(b, method=None):
+        problem = afba.Inclusion(M=Lipschitz(lambda z: jnp.exp(z) - b))
+        return afba.solve(problem, method, x0=jnp.zeros_like(b), max_steps=5000).x
+
+    exact = rng.uniform(-3, 6, (60, 4))
+    assert_allclose(jax.vmap(logarithm)(np.exp(exact)), exact, atol=1e-4)
+    overflowing = np.float32([4.3, 5.2, 2.5, 3.6])
+    assert_allclose(logarithm(np.exp(overflowing), afba.GeneralAFBA()), overflowing, atol=1e-3)
+
+
+def test_steps_grow_along_a_slope_that_secants_cannot_see():
+    problem = afba.Inclusion(fn.Box(0.0, 1e6), Lipschitz(lambda z: jnp.tanh(z - 5e5)))
+    assert_allclose(afba.solve(problem, afba.GeneralAFBA(), x0=np.zeros(1), max_steps=2000).x, 5e5)
+
+
+def test_an_unrolled_gradient_tends_to_the_implicit_one():
+    def total(c, **options):
+        M = Lipschitz(lambda z: jnp.array([z[1], -z[0]]) + 1e-3 * z**3 + 0.05 * z - c)
+        return afba.solve(afba.Inclusion(fn.Box(0.0, 40.0), M), x0=np.zeros(2), **options).x.sum()
+
+    c, options = np.array([10.0, -3.0]), {"rtol": 0, "max_steps": 300, "throw": False}
+    unrolled = jax.grad(total)(c, adjoint=afba.UnrolledAdjoint(), **options)
+    assert_allclose(unrolled, jax.grad(total)(c), rtol=1e-6)
+
+
 INDEFINITE = np.array([[1.0, 3.0], [-3.0, -0.5]])
 
 

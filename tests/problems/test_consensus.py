@@ -46,6 +46,22 @@ def test_the_agents_agree_on_the_central_answer(edges, dtype):
     assert_allclose(solution.objective, central.value, rtol=tolerance)
 
 
+@pytest.mark.parametrize(
+    "method", [None, afba.VuCondat(precondition=True)], ids=["default", "local"]
+)
+def test_agents_without_data_neither_block_the_others_nor_hide_their_quarrel(method):
+    weights = np.float32(1e4 * (np.arange(6) % 3 > 0))
+    rows, targets = np.float32(weights * (A[:6] / UNITS).T).T, np.float32(weights * B[:6].T).T
+    problem = afba.consensus(
+        lambda own: afba.Problem(g=fn.SquaredL2(center=own[1]), L=own[0]),
+        (rows, targets),
+        [*RING[:5], (5, 0)],
+    )
+    solution = afba.solve(problem, method, max_steps=3000, throw=method is None)
+    exact = np.linalg.lstsq(rows.reshape(-1, 4), targets.ravel())[0]
+    assert not solution.converged or np.allclose(solution.x, exact, atol=2e-3)
+
+
 def test_news_travels_one_edge_in_a_step():
     @jax.jit
     def after_four_steps(data):
@@ -95,6 +111,7 @@ def test_agents_that_cannot_agree_get_a_proof():
         ({"edges": np.ones((COUNT, COUNT))}, "pairs"),
         ({"data": (A, B[1:], ROWS)}, "same first axis"),
         ({"data": [np.ones(2), np.ones(3)]}, "same shapes"),
+        ({"local": lambda own: fn.L1(own[1] ** 2 * -1)}, "Agent 0.*`weight`"),
         ({"local": lambda own: op.Matrix(own[0])}, "`local`"),
     ],
 )

@@ -11,6 +11,7 @@ import sklearn.datasets
 import afba_jax as afba
 from afba_jax import Status
 from afba_jax import functions as fn
+from afba_jax import operators as op
 from afba_jax.base.arrays import with_precision
 from bench import trust
 from tests import models
@@ -38,6 +39,17 @@ def test_a_point_far_along_a_ray_does_not_pass_for_an_objective_of_zero():
     # The first two end far out along a ray of solutions, and the third along one of multipliers.
     for _, status, error in trust.trials("LP", np.float32, [5699, 7058, 5872], max_steps=8000):
         assert status != "converged" or error <= trust.TOLERATED[np.float32]
+
+
+@PRECISIONS
+def test_an_x_in_the_null_space_of_L_does_not_pass_for_zero(dtype, rng):
+    def median(readings):
+        f = fn.L1().shift(readings)
+        return afba.solve(afba.Problem(f=f, g=fn.Point(0.0), L=op.Difference(5))).x
+
+    readings = rng.normal(20, 5, (400, 5)).astype(dtype)
+    expected = np.tile(np.median(readings, axis=1), (5, 1)).T
+    np.testing.assert_allclose(jax.jit(jax.vmap(median))(readings), expected, atol=0.02)
 
 
 @pytest.mark.parametrize(

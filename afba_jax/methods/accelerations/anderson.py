@@ -18,7 +18,7 @@ from afba_jax.methods.base import Method, State
 from afba_jax.methods.metrics import Geometry
 from afba_jax.methods.splittings.secant import measured
 from afba_jax.problems import Inclusion, Probe, Steps
-from afba_jax.problems.base import resolved
+from afba_jax.problems.base import far_off, resolved
 
 
 class Model(NamedTuple):
@@ -43,15 +43,15 @@ class Model(NamedTuple):
         gram = self.gram.at[slot].set(products).at[:, slot].set(products)
         return Model(residuals, images, gram, self.count + is_wanted)
 
-    def extrapolated(self, residual: Vector, image: Vector) -> Vector:
-        """The image of the point whose residual is least under the model."""
+    def correction(self, residual: Vector) -> Vector:
+        """From the image of a point with this residual, to that of the least under the model."""
         is_used, eps = jnp.arange(len(self.gram)) < self.count, jnp.finfo(self.gram.dtype).eps
         ridge = float(eps) ** tuning.ANDERSON_RIDGE / len(self.gram)
         gram = jnp.where(is_used & is_used[:, None], self.gram, 0) + ridge * jnp.eye(len(is_used))
         products = jnp.where(is_used, _products(self.residuals, residual), 0)
         system = tree.stop_gradient((gram.astype(products.dtype), products))
         weights = one_at_a_time(lambda system: jnp.linalg.solve(*system), system)
-        return jax.tree.map(lambda a, rows: a - jnp.tensordot(weights, rows, 1), image, self.images)
+        return jax.tree.map(lambda rows: -jnp.tensordot(weights, rows, 1), self.images)
 
 
 class Landing(NamedTuple):
@@ -69,6 +69,10 @@ class AndersonState(State[Landing]):
     trial: Vector
     is_extrapolated: Flag
     model: Model
+    radius: Scalar
+    """How far an extrapolation may go. Where F levels off, its model has a zero far out."""
+    jump: Scalar
+    """How far the trial did."""
     least: Scalar
     """The least residual since a plain step."""
     first: Scalar
@@ -99,10 +103,9 @@ class Anderson(Method[AndersonState]):
         none, no, zero = jnp.zeros((), jnp.int32), jnp.asarray(False), jnp.zeros((), dtype)
         model = Model(rows, rows, jnp.zeros((size, size), dtype), none)
         # Until a step lands, the residual is large, or not finite if F is not.
-        unknown = tree.add(tree.zeros_like(x), jnp.finfo(dtype).max ** 0.3)
-        landing = Landing(unknown, problem.forward(x), tree.zeros_like(x), x, x)
+        landing = Landing(far_off(x), problem.forward(x), tree.zeros_like(x), x, x)
         geometry = _with_norm(geometry, geometry.norm + geometry.smoothness)
-        fields = x, no, model, zero, zero, none, zero - 1, none, no
+        fields = x, no, model, zero, zero, zero, zero, none, zero - 1, none, no
         return self.step(problem, AndersonState(x, y, landing, _steps(geometry), geometry, *fields))
 
     def step(self, problem: Inclusion, state: AndersonState) -> AndersonState:
@@ -122,12 +125,14 @@ class Anderson(Method[AndersonState]):
         first = jnp.where(state.first > 0, state.first, residual)
         envelope = tuning.ANDERSON_ENVELOPE * first / (state.extrapolations + 1).astype(N.dtype)
         is_good = residual <= jnp.minimum(tuning.ANDERSON_SETBACK * state.least, envelope)
-        is_kept = jnp.where(is_guess, is_good, secant.allows(gamma)) & jnp.isfinite(residual)
+        is_sound = secant.allows(gamma) & jnp.isfinite(residual)
+        is_kept = is_sound & (is_good | ~is_guess)
         is_too_long = ~is_guess & ~is_kept
 
         link = tree.subtract((secant.move, z_bar), (old.residual, old.image))
         own = tree.subtract((new.residual, image), (secant.move, z_bar))
-        model = state.model.with_pair(link, state.model.count > 0).with_pair(own, ~is_too_long)
+        model = state.model.with_pair(link, is_sound & (state.model.count > 0))
+        model = model.with_pair(own, is_sound)
 
         says_more = residual > tuning.ROUNDING_MOVE * jnp.finfo(N.dtype).eps * tree.norm(force)
         steepest = jnp.maximum(state.steepest, jnp.where(is_kept & says_more, secant.slope, -1))
@@ -144,7 +149,17 @@ class Anderson(Method[AndersonState]):
         is_extrapolated = is_kept & (model.count > 1)
         again = tree.where(jnp.isfinite(tree.norm(force)), z, x)
         plain = tree.where(is_too_long, again, landing.projection)
-        trial = tree.where(is_extrapolated, model.extrapolated(new.residual, image), plain)
+        radius = jnp.where(
+            residual < state.least, jnp.maximum(state.radius, 2 * state.jump), state.radius
+        )
+        radius = jnp.where(is_guess, jnp.where(is_kept, radius, state.jump / 2), state.radius)
+        radius = jnp.maximum(
+            radius, jnp.where(is_kept, tuning.ANDERSON_REACH * tree.norm(secant.move), 0)
+        )
+        leap = model.correction(new.residual)
+        jump = jnp.minimum(tree.norm(leap), radius)
+        guess = tree.add_scaled(image, tree.safe_divide(jump, tree.norm(leap)), leap)
+        trial = tree.where(is_extrapolated & jnp.isfinite(jump), guess, plain)
         least = jnp.where(is_guess, jnp.minimum(state.least, residual), residual)
         return state.replace(
             x=x,
@@ -154,6 +169,8 @@ class Anderson(Method[AndersonState]):
             trial=problem.within_domain(trial),
             is_extrapolated=is_extrapolated,
             model=model,
+            radius=radius,
+            jump=jnp.nan_to_num(jump),
             least=jnp.where(is_kept, least, state.least),
             first=jnp.where(is_kept, first, state.first),
             extrapolations=state.extrapolations + (is_kept & is_guess),

@@ -43,19 +43,7 @@ class Backtracking(Acceleration[S]):
         return self._retuned_where(too_far, problem, state, raised, moved)
 
     def probe(self, problem: AbstractProblem, state: S) -> Probe:
-        probe = self.method.probe(problem, state)
-        subgradient, gradient, adjoint = probe.stationarity
-        # An overflow at the end of a step that would be undone is a large residual, no failure.
-        finite = jnp.isfinite(tree.norm(problem.forward(state.x)))
-        overflow = finite & ~jnp.isfinite(tree.norm(gradient))
-        large = jnp.finfo(tree.real_dtype(gradient)).max ** 0.3
-        return probe._replace(
-            stationarity=(
-                subgradient,
-                tree.where(overflow, tree.add(tree.zeros_like(gradient), large), gradient),
-                adjoint,
-            )
-        )
+        return problem.without_overflow(self.method.probe(problem, state), state.x)
 
     def review(self, problem: AbstractProblem, state: S, probe: Probe, clock: Count) -> S:
         too_far, secant = _overshoots(problem, state, probe.x)

@@ -7,6 +7,7 @@ residuals and tolerances stay in the user's units.
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -30,6 +31,8 @@ class DiagonalMetric(Metric):
     """A step for each entry where L or h holds data, and else one for each block of L."""
 
     name: ClassVar[str] = "diagonal"
+    shares_floor: bool = eqx.field(static=True, default=False, kw_only=True)
+    """Whether the agents of a consensus average their scales, once."""
 
     def scaling(self, problem: AbstractProblem, x: Vector, y: Vector) -> Scaling:
         if not isinstance(problem, Problem):
@@ -38,7 +41,8 @@ class DiagonalMetric(Metric):
 
     def measure(self, problem: AbstractProblem, x: Vector, y: Vector) -> Geometry:
         if isinstance(problem, Consensus):
-            return by_agent(super().measure, *tree.stop_gradient((problem, x, y)))
+            problem, z = tree.stop_gradient((problem, (x, y)))
+            return by_agent(super().measure, problem, z, self.shares_floor)
         return super().measure(problem, x, y)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Literal, Self, cast
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -26,7 +27,7 @@ from afba_jax.methods.splittings.step_condition import load_estimate
 from afba_jax.monotone import Skew
 from afba_jax.operators import Identity, Operator, as_operator
 from afba_jax.operators.algebra import shaped
-from afba_jax.problems import AbstractProblem, Steps
+from afba_jax.problems import AbstractProblem, Inclusion, Probe, Steps
 from afba_jax.problems.inclusion import is_nonlinear
 from afba_jax.problems.monotone_form import MonotoneForm
 
@@ -164,15 +165,25 @@ class GeneralAFBA(Anchorable[GeneralState]):
             z_bar = self._backward(form, H, tree.subtract(H(z), force))
         if isinstance(state, NonlinearState):
             secant = measured(z, z_bar, Mz, problem.M(z_bar), state.geometry.norm)  # pyright: ignore
-            return self._after(secant, state, H)
+            return self._after(cast(Inclusion, problem), secant, state, H)
         dz = tree.subtract(z_bar, z)
         x, y = form.unpack(tree.add(z, self._correction(form, state, dz, P, H)))
         return state.replace(x=x, y=y, count=state.count + 1)
 
-    def _after(self, secant: Secant, state: NonlinearState, H: LinearMap) -> NonlinearState:
+    def _after(
+        self, problem: Inclusion, secant: Secant, state: NonlinearState, H: LinearMap
+    ) -> NonlinearState:
         """The state after a step on a nonlinear M. One that was too long leaves z as it is."""
         move, is_safe = self._nonlinear_move(secant, state, H)
-        state = state.replace(is_refuted=state.is_refuted | secant.refutes_monotonicity)
+
+        def is_within_domain() -> Flag:  # beyond it, a cost such as flow⁴ may well fall
+            z = tree.stop_gradient(state.x)
+            outside = tree.norm(tree.subtract(tree.stop_gradient(problem).within_domain(z), z))
+            return outside <= tuning.ROUNDING_MOVE * jnp.finfo(outside.dtype).eps * tree.norm(z)
+
+        doubt = secant.refutes_monotonicity
+        counts = jax.lax.cond(eqxi.unvmap_any(doubt), is_within_domain, lambda: doubt)
+        state = state.replace(is_refuted=state.is_refuted | (doubt & counts))
         if self.chooses_steps:
             move = tree.where(is_safe, move, 0)
             norm = secant.next_norm(state.geometry.norm, state.steps.primal, is_safe)
@@ -191,6 +202,11 @@ class GeneralAFBA(Anchorable[GeneralState]):
         direction = self._solve_S(w)
         alpha = relaxation * tree.safe_ratio(jnp.maximum(depth, 0), tree.dot(w, direction))
         return tree.multiply(alpha, direction), secant.allows(gamma, beta)
+
+    def probe(self, problem: AbstractProblem, state: GeneralState) -> Probe:
+        probe = super().probe(problem, state)
+        backtracks = isinstance(state, NonlinearState) and self.chooses_steps
+        return problem.without_overflow(probe, state.x) if backtracks else probe
 
     def refutes_monotonicity(self, state: GeneralState) -> Flag | bool:
         return isinstance(state, NonlinearState) and state.is_refuted

@@ -21,6 +21,8 @@ class Secant(NamedTuple):
     rise: Scalar
     """The same for the part of the change along d."""
     refutes_monotonicity: Flag
+    has_room: Flag
+    """Whether a longer step could move z further. It cannot at a vertex that solves the problem."""
 
     def allows(self, gamma: Scalar, smoothness: Scalar | float = 0.0) -> Flag:
         """Whether the halfspace lies at least ‖d‖²/(4γ) deep."""
@@ -28,7 +30,8 @@ class Secant(NamedTuple):
 
     def next_norm(self, norm: Scalar, gamma: Scalar, is_safe: Flag) -> Scalar:
         """The estimate of the Lipschitz constant, after a step γ from the estimate `norm`."""
-        seen = jnp.where(self.slope > 0, jnp.maximum(self.slope, norm / tuning.SECANT_FALL), norm)
+        lowered = jnp.where(norm > 0, norm, 1 / gamma) / tuning.SECANT_FALL
+        seen = jnp.maximum(self.slope, jnp.where(self.has_room, lowered, norm))
         raised = jnp.clip(self.slope, tuning.OVERFLOW_RISE / gamma, tuning.MOST_RISE / gamma)
         return tree.stop_gradient(jnp.where(is_safe, seen, raised))
 
@@ -46,4 +49,6 @@ def measured(z: Vector, z_bar: Vector, Mz: Vector, Mz_bar: Vector, norm: Scalar)
 
     # This verdict ends a solve. So it also allows for constants that cancel, as in eᶻ − 1 near 0.
     doubt = eps**0.5 * terms + _ROUNDING**2 * eps * norm * tree.size(z) ** 0.5
-    return Secant(move, change, relative(tree.norm(e)), relative(along), along < -doubt)
+    force, size = tree.norm(values), tree.norm(z)
+    has_room = (length > _ROUNDING * eps * size) | ((force > 0) & (force < norm * size))
+    return Secant(move, change, relative(tree.norm(e)), relative(along), along < -doubt, has_room)
