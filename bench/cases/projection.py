@@ -26,7 +26,7 @@ def reference(d):
 
 
 def error(d, x):
-    return np.abs(x - d["exact"]).max() / d["exact"].max()
+    return np.linalg.norm(x - d["exact"]) / np.linalg.norm(d["exact"])
 
 
 def ours(d, is_adjoint):
