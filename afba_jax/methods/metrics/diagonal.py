@@ -41,8 +41,8 @@ class DiagonalMetric(Metric):
 
     def measure(self, problem: AbstractProblem, x: Vector, y: Vector) -> Geometry:
         if isinstance(problem, Consensus):
-            problem, z = tree.stop_gradient((problem, (x, y)))
-            return by_agent(super().measure, problem, z, self.shares_floor)
+            agents, z = tree.stop_gradient((problem, (x, y)))
+            return by_agent(super().measure, agents, z, self.shares_floor)
         return super().measure(problem, x, y)
 
 
