@@ -4,9 +4,11 @@ On a CPU, XLA repeats any cheap formula inside each loop that reads its result. 
 reads the state of an iteration, that state must then be copied before it is overwritten.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, Var, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
@@ -22,6 +24,30 @@ def stored(x: Vector) -> Vector:
 def unshared(x: Vector) -> Vector:
     """x itself. A formula on it is computed afresh, where XLA would keep an equal one in memory."""
     return jax.lax.optimization_barrier(x)
+
+
+def settled(index: Array) -> Array:
+    """A rounded number, found once. Copies with other rounding could pair a weight with another."""
+    return jax.lax.optimization_barrier(stored(index))
+
+
+def with_settled_indices(function: Callable[..., Array], *arguments: Array) -> Array:
+    """function(*arguments), with each floor and ceiling in its own body `settled`."""
+    traced = jax.make_jaxpr(function)(*arguments)
+    jaxpr = traced.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
+    for equation in jaxpr.eqns:
+        inputs = [Var(atom.aval) for atom in equation.invars]
+        call = equation.replace(invars=inputs)
+        names = jaxpr.debug_info.with_unknown_names()
+        alone = ClosedJaxpr(Jaxpr([], inputs, call.outvars, [call], call.effects, names), [])
+        operands = [a.val if isinstance(a, Literal) else values[a] for a in equation.invars]
+        results = jaxpr_as_fun(alone)(*operands)
+        is_index = equation.primitive.name in ("floor", "ceil")
+        values.update(
+            zip(call.outvars, map(settled, results) if is_index else results, strict=True)
+        )
+    return values[jaxpr.outvars[0]]  # pyright: ignore
 
 
 def chosen(flag: Flag, first: Vector, second: Vector) -> Vector:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_array, as_count, as_real, in_precision_of, is_concrete, readable
+from afba_jax.base.fusion import with_settled_indices
 from afba_jax.base.linear import transposed
 from afba_jax.base.selection import Selection
 from afba_jax.base.spaces import Space, array_space, as_shape
@@ -165,7 +166,9 @@ class NUFFT(Operator):
         # nufftax pairs its first coordinate with the last axis.
         coordinates = self.points.astype(precision.dtype).reshape(-1, image.ndim).T[::-1]
         tolerance = self.tolerance or _TOLERANCES[precision.bits]
-        samples = _transform(image.ndim)(*coordinates, image, eps=tolerance, isign=-1)
+        transform = functools.partial(_transform(image.ndim), eps=tolerance, isign=-1)
+        # For a point on the grid, XLA may otherwise round its stencil's start in two ways.
+        samples = with_settled_indices(transform, *coordinates, image)
         return samples.astype(image.dtype).reshape(self.points.shape[:-1])
 
     def _spread(self, grid: tuple[int, ...], samples: Array) -> Array:

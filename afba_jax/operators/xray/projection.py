@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from afba_jax.base.fusion import stored
+from afba_jax.base.fusion import settled, stored
 from afba_jax.operators.xray.rays import Axis, Rays
 
 _UNROLLED_TAPS = 6
@@ -163,8 +163,7 @@ def _near(term: Callable[[Array], Array], centre: Array, reach: float, size: int
     """Σ term(k) over a window of 0 ≤ k < size that holds each k with |k − centre| < reach."""
     count = min(math.ceil(2 * reach - 1e-9), size)
     first = jnp.clip(jnp.floor(jax.lax.stop_gradient(centre) - (reach - 1)), 0, size - count)
-    # Computed again for the weight, with other rounding, it could disagree with the index.
-    first = jax.lax.optimization_barrier(stored(first))
+    first = settled(first)
     if count <= _UNROLLED_TAPS:
         return functools.reduce(jnp.add, [term(first + k) for k in range(count)])
     return jax.lax.fori_loop(1, count, lambda k, total: total + term(first + k), term(first))
