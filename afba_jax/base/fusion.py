@@ -8,11 +8,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, Var, jaxpr_as_fun
+from jax.extend.core import Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from afba_jax.base import tree
+from afba_jax.base.rerun import as_function
 from afba_jax.base.tree import Flag, Scale, Vector
 
 
@@ -28,7 +29,7 @@ def unshared(x: Vector) -> Vector:
 
 def settled(index: Array) -> Array:
     """A rounded number, found once. Copies with other rounding could pair a weight with another."""
-    return jax.lax.optimization_barrier(stored(index))
+    return unshared(stored(index))
 
 
 def with_settled_indices(function: Callable[..., Array], *arguments: Array) -> Array:
@@ -37,16 +38,11 @@ def with_settled_indices(function: Callable[..., Array], *arguments: Array) -> A
     jaxpr = traced.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
     for equation in jaxpr.eqns:
-        inputs = [Var(atom.aval) for atom in equation.invars]
-        call = equation.replace(invars=inputs)
-        names = jaxpr.debug_info.with_unknown_names()
-        alone = ClosedJaxpr(Jaxpr([], inputs, call.outvars, [call], call.effects, names), [])
         operands = [a.val if isinstance(a, Literal) else values[a] for a in equation.invars]
-        results = jaxpr_as_fun(alone)(*operands)
-        is_index = equation.primitive.name in ("floor", "ceil")
-        values.update(
-            zip(call.outvars, map(settled, results) if is_index else results, strict=True)
-        )
+        results = as_function(equation, jaxpr.debug_info.with_unknown_names())(*operands)
+        if equation.primitive.name in ("floor", "ceil"):
+            results = map(settled, results)
+        values.update(zip(equation.outvars, results, strict=True))
     return values[jaxpr.outvars[0]]  # pyright: ignore
 
 

@@ -12,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from afba_jax.base.linear import directional
 from afba_jax.base.scope import scoped
 
 
@@ -47,12 +48,8 @@ def _type(x: Any, *leaves: Any, sides: Any, structure: Any, batches: Any) -> Any
 def _derivative(primals: Any, tangents: Any, **options: Any) -> tuple[Array, Array]:
     (x, *leaves), (dx, *changes) = primals, tangents
     terms = [] if isinstance(dx, ad.Zero) else [_paired.bind(dx, *leaves, **options)]
-    if moving := {i: d for i, d in enumerate(changes) if not isinstance(d, ad.Zero)}:
-
-        def of_data(values: dict[int, Array]) -> Array:
-            return _applied(x, *(dict(enumerate(leaves)) | values).values(), **options)
-
-        terms.append(jax.jvp(of_data, ({i: leaves[i] for i in moving},), (moving,))[1])
+    if not all(isinstance(change, ad.Zero) for change in changes):
+        terms.append(directional(lambda data: _applied(x, *data, **options), leaves, changes)[1])
     return _paired.bind(*primals, **options), sum(terms[1:], terms[0])
 
 

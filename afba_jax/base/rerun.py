@@ -57,10 +57,10 @@ def rerun(jaxpr: core.Jaxpr, inputs: list[Any], widens: bool) -> list[Any]:
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def as_function(equation: Any) -> Callable[..., list[Any]]:
-    """One operation of a program, as a function of its operands."""
+def as_function(equation: Any, names: Any = None) -> Callable[..., list[Any]]:
+    """One operation of a program, as a function of its operands. A call has `names` of its own."""
     inputs = [core.Var(atom.aval) for atom in equation.invars]
-    call, names = equation.replace(invars=inputs), _inner(equation)[0].debug_info
+    call, names = equation.replace(invars=inputs), names or _inner(equation)[0].debug_info
     alone = core.Jaxpr([], inputs, call.outvars, [call], call.effects, names)
     return core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))
 

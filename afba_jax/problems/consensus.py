@@ -91,8 +91,9 @@ class Consensus(Problem):
 def consensus(local: Callable[[Any], Any], data: Any, edges: Any, *, x0: Any = None) -> Problem:
     """minimize Σᵢ fᵢ(xᵢ) + hᵢ(xᵢ) + gᵢ(Lᵢxᵢ), subject to xᵢ = xⱼ along each edge.
 
-    x has one row for each agent. A step exchanges values between neighbours alone. In the default
-    method, or with `precondition=True`, an agent's step size follows from its own data and degree.
+    x has one row for each agent. A step exchanges values between neighbours alone. With
+    `precondition=True`, an agent's step size follows from its own data and degree. The default
+    method also shares the mean of the agents' scales, once.
 
     Args:
         local: Maps an agent's data to its `Problem` or a sum of functions. It runs under `vmap`.

@@ -123,9 +123,8 @@ def _off_any_ray(
     held = magnitude(u, tree.broadcast(problem.couple_adjoint(y), u))
     share = jnp.minimum(tree.largest(tree.apply(tree.safe_divide, held, cost)), 1)
     dual = tree.safe_divide(tree.dot(magnitude((u, y)), magnitude((x, bounds))), share, jnp.inf)
-    return jnp.where(primal > 0, jnp.minimum(primal, dual), slopes), jnp.finfo(
-        primal.dtype
-    ).eps * primal
+    rounding = jnp.finfo(primal.dtype).eps * primal
+    return jnp.where(primal > 0, jnp.minimum(primal, dual), slopes), rounding
 
 
 def _change(first: list[Scalar], second: list[Scalar]) -> Scalar:
