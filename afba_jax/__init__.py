@@ -33,14 +33,14 @@ from afba_jax.problems import (
 )
 from afba_jax.problems.consensus import consensus
 from afba_jax.problems.split import as_problem
-from afba_jax.solver.adjoints import ImplicitAdjoint, PerturbedAdjoint, UnrolledAdjoint
 from afba_jax.solver.batch import solve_batch
+from afba_jax.solver.derivatives.adjoints import ImplicitAdjoint, PerturbedAdjoint, UnrolledAdjoint
 from afba_jax.solver.explain import explain
-from afba_jax.solver.history import History
 from afba_jax.solver.minimize import duals, minimize
-from afba_jax.solver.solution import Solution, SolveError
+from afba_jax.solver.reporting.history import History
+from afba_jax.solver.reporting.solution import Solution, SolveError
 from afba_jax.solver.solve import solve
-from afba_jax.solver.status import Status
+from afba_jax.solver.stopping.status import Status
 from afba_jax.storage import load, save
 
 __all__ = [

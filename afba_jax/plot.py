@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from afba_jax.base.arrays import is_concrete
-from afba_jax.solver.history import History
-from afba_jax.solver.solution import Solution
+from afba_jax.solver.reporting.history import History
+from afba_jax.solver.reporting.solution import Solution
 
 Record = Solution | History
 

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import find_top_trace
 from jaxtyping import Array
 
 from afba_jax.base.tree import Vector
@@ -111,16 +110,6 @@ def readable(leaf: Any) -> Any:
 def is_concrete(tree: Any) -> bool:
     """Whether every value in `tree` is known now, rather than traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore
-
-
-def is_eager(tree: Any) -> bool:
-    """Whether `tree` is concrete outside any transformation: `jit` traces constants too."""
-    return is_concrete(tree) and type(find_top_trace(())).__name__ == "EvalTrace"
-
-
-def runs_now(tree: Any) -> bool:
-    """Whether work on `tree` is done at once, as it also is for a constant under a bare `grad`."""
-    return is_eager(tree) or (is_concrete(tree) and is_concrete(jnp.negative(np.int32(0))))
 
 
 def precision_of(tree: Any) -> np.dtype:

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from afba_jax.base.arrays import is_eager
+from afba_jax.base.internal import is_eager
 
 
 def with_automatic_axes(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base.arrays import as_array, is_concrete
-from afba_jax.base.batching import one_at_a_time
+from afba_jax.base.internal import one_at_a_time
 from afba_jax.base.tree import Flag
 from afba_jax.functions.base import slack
 

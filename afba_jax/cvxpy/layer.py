@@ -16,7 +16,7 @@ from afba_jax.base.tree import Flag
 from afba_jax.cvxpy import attributes
 from afba_jax.cvxpy.program import Program
 from afba_jax.problems import Problem
-from afba_jax.solver.solution import Solution, SolveError
+from afba_jax.solver.reporting.solution import Solution, SolveError
 from afba_jax.solver.solve import solve
 
 _OPTIONS = "method", "rtol", "atol", "max_steps", "adjoint", "throw", "progress", "history"

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_scalar
-from afba_jax.base.closure import Closure
+from afba_jax.base.internal import Closure
 from afba_jax.base.spaces import Space, describe, require_same_shapes
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions.base import Function, nonnegative

@@ -11,7 +11,7 @@ import numpy as np
 from afba_jax.base.arrays import as_count, is_concrete, is_inexact
 from afba_jax.base.scope import scoped
 from afba_jax.learning.arguments import split_parameters
-from afba_jax.solver.solution import Solution
+from afba_jax.solver.reporting.solution import Solution
 
 # By precision. A short step magnifies the error of a solve and a long one crosses kinks, so no
 # single step suits every function.

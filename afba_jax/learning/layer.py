@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_count, precision_of, with_precision
+from afba_jax.base.internal import on_each_device
 from afba_jax.base.scope import scoped
 from afba_jax.base.tree import Vector
-from afba_jax.base.varying import on_each_device
 from afba_jax.methods.metrics import Geometry, Metric
 from afba_jax.methods.splittings.afba import AFBA, AFBAState
 from afba_jax.methods.splittings.step_condition import load_bound

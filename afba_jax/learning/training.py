@@ -22,7 +22,7 @@ from afba_jax.learning.optimizers import Carry, Trainer
 from afba_jax.problems import AbstractProblem
 from afba_jax.problems.start import start
 from afba_jax.solver.solve import solve
-from afba_jax.solver.status import Status
+from afba_jax.solver.stopping.status import Status
 
 
 class Fit(NamedTuple):

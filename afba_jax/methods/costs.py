@@ -11,7 +11,7 @@ import jax
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_inexact
-from afba_jax.base.dense import real_size
+from afba_jax.base.linalg.dense import real_size
 from afba_jax.base.spaces import Space
 from afba_jax.problems import AbstractProblem, Problem
 

@@ -11,9 +11,8 @@ from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import precision_of, with_precision
-from afba_jax.base.batching import one_at_a_time
+from afba_jax.base.internal import has_float64, one_at_a_time, with_float64
 from afba_jax.base.tree import Count, Flag, Scalar, Vector
-from afba_jax.base.widening import has_float64, with_float64
 from afba_jax.methods import tuning
 from afba_jax.methods.metrics import Geometry
 from afba_jax.methods.metrics.probing import holds_data

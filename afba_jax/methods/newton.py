@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from afba_jax.base import banded, dense, tree
+from afba_jax.base import tree
+from afba_jax.base.linalg import banded, dense
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Count, Scalar, Vector
 from afba_jax.methods import costs, tuning

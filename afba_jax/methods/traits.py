@@ -7,8 +7,7 @@ import jax
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_inexact
-from afba_jax.base.closure import is_tied_to_precision
-from afba_jax.base.rerun import can_rerun
+from afba_jax.base.internal import is_plain, is_tied_to_precision
 from afba_jax.base.spaces import Space
 from afba_jax.base.term import Term
 from afba_jax.functions import Linear, Quadratic, SquaredL2
@@ -149,8 +148,7 @@ def _is_plain(problem: AbstractProblem, space: Space) -> bool:
 
     if not any(map(is_foreign, jax.tree.leaves(problem, is_leaf=is_foreign))):
         return not is_tied_to_precision(problem)
-    probe = jax.make_jaxpr(lambda x: problem.probe(*problem.as_point(x, None), Steps(1.0, 1.0)))
-    return can_rerun(probe(space).jaxpr)
+    return is_plain(lambda x: problem.probe(*problem.as_point(x, None), Steps(1.0, 1.0)), space)
 
 
 def _is_spread(problem: AbstractProblem) -> bool:

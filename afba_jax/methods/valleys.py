@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from afba_jax.base import dense, tree
-from afba_jax.base.batching import one_at_a_time
+from afba_jax.base import tree
+from afba_jax.base.internal import one_at_a_time
+from afba_jax.base.linalg import dense
 from afba_jax.base.tree import Count, Flag, Scalar, Vector
 from afba_jax.methods import tuning
 from afba_jax.problems import AbstractProblem, Problem

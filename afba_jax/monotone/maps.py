@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_scalar
-from afba_jax.base.closure import Closure
+from afba_jax.base.internal import Closure
 from afba_jax.base.spaces import Space, require_same_shapes, space_of
 from afba_jax.base.term import Term
 from afba_jax.base.tree import Scalar, Vector

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 
 from afba_jax.base import tree
-from afba_jax.base.closure import Closure
-from afba_jax.base.linear import solve_definite
+from afba_jax.base.internal import Closure
+from afba_jax.base.linalg.linear import solve_definite
 from afba_jax.base.spaces import Space, require_same_shapes
 from afba_jax.base.term import Term
 from afba_jax.base.tree import Scalar, Scale, Vector

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from afba_jax.base import tree
-from afba_jax.base.linear import transposed, typed_like
+from afba_jax.base.linalg.linear import transposed, typed_like
 from afba_jax.base.spaces import Space
 from afba_jax.base.stacked import for_each
 from afba_jax.base.tree import Flag, Scalar, Vector

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_vector, in_precision_of, precision_of
-from afba_jax.base.linear import solve_definite, transposed, typed_like
+from afba_jax.base.linalg.linear import solve_definite, transposed, typed_like
+from afba_jax.base.linalg.spectrum import eigenvalue_bound, perron_bound
 from afba_jax.base.spaces import Space, array_space, as_space, require_same_shapes
-from afba_jax.base.spectrum import eigenvalue_bound, perron_bound
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.hints import Hints
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.linear import typed_like
+from afba_jax.base.linalg.linear import typed_like
 from afba_jax.base.selection import Selection
 from afba_jax.base.spaces import Space, require_same_shapes
 from afba_jax.base.tree import Scalar, Vector

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import precision_of
-from afba_jax.base.linear import typed_like
+from afba_jax.base.linalg.linear import typed_like
 from afba_jax.base.scope import scoped
 from afba_jax.operators.wrapped import as_operator
 

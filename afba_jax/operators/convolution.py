@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from afba_jax.base.arrays import as_array, in_precision_of
-from afba_jax.base.linear import transposed, typed_like
+from afba_jax.base.linalg.linear import transposed, typed_like
 from afba_jax.base.spaces import as_axes, as_shape
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.base import Square

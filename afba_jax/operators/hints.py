@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from afba_jax.base.internal import stencil_width
 from afba_jax.base.selection import Selection
 from afba_jax.base.spaces import Space
-from afba_jax.base.stencil import stencil_width
 from afba_jax.base.term import Term
 from afba_jax.base.tree import Scale, Vector
 

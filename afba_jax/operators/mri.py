@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_array, as_count, as_real, in_precision_of, is_concrete, readable
-from afba_jax.base.fusion import with_settled_indices
-from afba_jax.base.linear import transposed
+from afba_jax.base.internal import with_settled_indices
+from afba_jax.base.linalg.linear import transposed
 from afba_jax.base.selection import Selection
 from afba_jax.base.spaces import Space, array_space, as_shape
 from afba_jax.base.tree import Scalar

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from afba_jax.base import tree
-from afba_jax.base.linear import typed_like
+from afba_jax.base.linalg.linear import typed_like
 from afba_jax.base.spaces import Space, as_space, describe, same_shapes
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.operators.algebra import Composition, Multiple, Sum, shaped

@@ -11,8 +11,8 @@ import numpy as np
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete
-from afba_jax.base.closure import Closure
-from afba_jax.base.linear import transposed, typed_like
+from afba_jax.base.internal import Closure
+from afba_jax.base.linalg.linear import transposed, typed_like
 from afba_jax.base.spaces import Space, as_space
 from afba_jax.base.tree import Flag, Vector
 from afba_jax.operators.base import Operator, Shaped, is_complex, typed_domain

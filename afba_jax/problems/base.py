@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_vector
-from afba_jax.base.fusion import reflected, stored
+from afba_jax.base.internal import reflected, stored
 from afba_jax.base.spaces import Space, space_of
 from afba_jax.base.term import Term
 from afba_jax.base.tree import Flag, Scalar, Scale, Vector

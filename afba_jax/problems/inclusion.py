@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
-from afba_jax.base.linear import transposed
+from afba_jax.base.linalg.linear import transposed
+from afba_jax.base.linalg.spectrum import eigenvalue_estimate
 from afba_jax.base.spaces import Space, require_same_shapes, space_of, widest
-from afba_jax.base.spectrum import eigenvalue_estimate
 from afba_jax.base.tree import Flag, Scalar, Scale, Vector
 from afba_jax.functions.numerics.definiteness import require_monotone
 from afba_jax.monotone import Cocoercive, Lipschitz, Monotone, Product, Skew, Subdifferential

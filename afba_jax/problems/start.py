@@ -9,7 +9,7 @@ import numpy as np
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_vector, precision_of, with_precision
-from afba_jax.base.closure import has_callables
+from afba_jax.base.internal import has_callables
 from afba_jax.base.spaces import Space, require_same_shapes, space_of
 from afba_jax.base.tree import Vector
 from afba_jax.operators.matrix import with_columns

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afba_jax.base.arrays import as_count, is_eager
+from afba_jax.base.arrays import as_count
+from afba_jax.base.internal import is_eager
 from afba_jax.base.scope import scoped
 from afba_jax.base.spaces import common_length
 from afba_jax.base.term import replace
 from afba_jax.problems import AbstractProblem
-from afba_jax.solver.solution import Solution, SolveError
+from afba_jax.solver.reporting.solution import Solution, SolveError
 from afba_jax.solver.solve import solve
 
 

@@ -9,7 +9,7 @@ from afba_jax.methods.plan import Plan, plan
 from afba_jax.problems import AbstractProblem
 from afba_jax.problems.split import split
 from afba_jax.problems.start import start
-from afba_jax.solver.execute import first_run
+from afba_jax.solver.running.execute import first_run
 from afba_jax.solver.solve import check_method
 
 

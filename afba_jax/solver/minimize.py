@@ -11,7 +11,7 @@ from afba_jax.functions import Function, SquaredL2
 from afba_jax.problems import Problem
 from afba_jax.problems.split import WHOLE, split
 from afba_jax.problems.start import start
-from afba_jax.solver.solution import Solution
+from afba_jax.solver.reporting.solution import Solution
 from afba_jax.solver.solve import solve
 
 

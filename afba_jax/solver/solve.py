@@ -8,18 +8,18 @@ import numpy as np
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete, precision_of, with_precision
+from afba_jax.base.internal import on_each_device
 from afba_jax.base.scope import scoped
 from afba_jax.base.sharding import with_automatic_axes
-from afba_jax.base.varying import on_each_device
 from afba_jax.problems import AbstractProblem
 from afba_jax.problems.start import start
-from afba_jax.solver.adjoints import Adjoint, ImplicitAdjoint
-from afba_jax.solver.execute import Task
-from afba_jax.solver.failure import raise_where
-from afba_jax.solver.run import Limits
-from afba_jax.solver.solution import Solution, SolveError
-from afba_jax.solver.status import Status
-from afba_jax.solver.stopping import Tolerance, default_rtol
+from afba_jax.solver.derivatives.adjoints import Adjoint, ImplicitAdjoint
+from afba_jax.solver.reporting.failure import raise_where
+from afba_jax.solver.reporting.solution import Solution, SolveError
+from afba_jax.solver.running.execute import Task
+from afba_jax.solver.running.run import Limits
+from afba_jax.solver.stopping.status import Status
+from afba_jax.solver.stopping.verdict import Tolerance, default_rtol
 
 _IMPLICIT = ImplicitAdjoint()
 

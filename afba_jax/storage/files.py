@@ -18,7 +18,7 @@ import numpy as np
 from afba_jax.base.arrays import as_vector, is_concrete
 from afba_jax.base.scope import scoped
 from afba_jax.problems import AbstractProblem
-from afba_jax.solver.solution import Solution
+from afba_jax.solver.reporting.solution import Solution
 from afba_jax.solver.solve import check_method
 from afba_jax.storage import format1
 from afba_jax.storage.layout import Arrays, assembled, blank, is_within, named, to_host

@@ -17,9 +17,9 @@ import numpy as np
 from afba_jax.methods import tuning
 from afba_jax.methods.splittings.matrix_step import MatrixState
 from afba_jax.problems import AbstractProblem
-from afba_jax.solver.history import History
-from afba_jax.solver.infeasibility import Certificate
-from afba_jax.solver.solution import Solution
+from afba_jax.solver.reporting.history import History
+from afba_jax.solver.reporting.solution import Solution
+from afba_jax.solver.stopping.infeasibility import Certificate
 from afba_jax.storage import layout
 from afba_jax.storage.layout import Arrays
 

@@ -11,12 +11,12 @@ from afba_jax.base.spaces import describe
 from afba_jax.methods.base import Iterate
 from afba_jax.problems import AbstractProblem
 from afba_jax.problems.start import start
-from afba_jax.solver import execute
-from afba_jax.solver.history import History
-from afba_jax.solver.infeasibility import Certificate
-from afba_jax.solver.run import Run, Tries
-from afba_jax.solver.solution import Label, Solution
-from afba_jax.solver.status import Status
+from afba_jax.solver.reporting.history import History
+from afba_jax.solver.reporting.solution import Label, Solution
+from afba_jax.solver.running import execute
+from afba_jax.solver.running.run import Run, Tries
+from afba_jax.solver.stopping.infeasibility import Certificate
+from afba_jax.solver.stopping.status import Status
 
 Arrays = dict[str, np.ndarray]
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from afba_jax import functions as fn
-from afba_jax.solver.compilation import options_for
+from afba_jax.solver.running.compilation import options_for
 
 # Every case is a function of a 3 × 3 matrix or of a vector of 9 entries.
 _rng = np.random.default_rng(1)

@@ -12,7 +12,7 @@ import scipy.sparse
 import afba_jax as afba
 from afba_jax import functions as fn
 from afba_jax import operators as op
-from afba_jax.base import banded
+from afba_jax.base.linalg import banded
 from afba_jax.base.scope import scoped
 
 

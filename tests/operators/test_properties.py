@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from afba_jax import operators as op
 from afba_jax.base.arrays import with_precision
-from afba_jax.base.linear import typed_like
+from afba_jax.base.linalg.linear import typed_like
 from afba_jax.operators.agents import Disagreement, OwnOperators
 
 normal = np.random.default_rng(0).normal

@@ -6,7 +6,7 @@ from scipy import sparse
 import afba_jax as afba
 from afba_jax import functions as fn
 from afba_jax import operators as op
-from afba_jax.solver import compilation, execute
+from afba_jax.solver.running import compilation, execute
 from tests import models
 
 

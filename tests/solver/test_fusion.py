@@ -8,7 +8,7 @@ import pytest
 import afba_jax as afba
 from afba_jax import functions as fn
 from afba_jax import operators as op
-from afba_jax.base.fusion import stored
+from afba_jax.base.internal import stored
 
 
 @pytest.mark.parametrize("dtype", [bool, np.float32, np.float64, np.complex64])

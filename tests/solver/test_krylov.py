@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from afba_jax.solver import krylov, linear_solve
+from afba_jax.solver.derivatives import krylov, linear_solve
 
 
 def solved(A, b, rtol, products=2000):

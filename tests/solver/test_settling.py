@@ -12,7 +12,7 @@ import scipy.optimize
 import afba_jax as afba
 from afba_jax import functions as fn
 from afba_jax import operators as op
-from afba_jax.solver import settling
+from afba_jax.solver.derivatives import settling
 from tests import models
 
 pytestmark = pytest.mark.filterwarnings("error")

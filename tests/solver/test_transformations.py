@@ -16,7 +16,7 @@ from jax.sharding import AxisType, PartitionSpec
 import afba_jax as afba
 from afba_jax import functions as fn
 from afba_jax import operators as op
-from afba_jax.solver import compilation
+from afba_jax.solver.running import compilation
 
 # x is b shrunk by the weight, so the loss is 2 + 0 − 4 · 3 and these are its slopes.
 B, C, WEIGHT = np.array([3.0, 0.5, -4.0]), np.array([1.0, 2.0, 4.0]), 1.0

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_scalar, is_concrete, precision_of
-from afba_jax.base.linear import typed_like
+from afba_jax.base.linalg.linear import typed_like
 from afba_jax.base.spaces import Space, describe
 from afba_jax.base.tree import Flag, Scalar, Scale, Vector
 from afba_jax.functions.base import Function, Indicator, indicator, nonnegative, slack, value_near

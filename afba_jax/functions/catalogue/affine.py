@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_real, as_scalar, as_vector
-from afba_jax.base.linear import solve_definite
+from afba_jax.base.linalg.linear import solve_definite
 from afba_jax.base.spaces import Space, require_same_shapes, space_of
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions.base import Indicator, indicator, slack

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_real, is_concrete
-from afba_jax.base.fusion import stored
+from afba_jax.base.internal import stored
 from afba_jax.base.spaces import Space, require_broadcasts, space_of
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions.base import Function, Sublinear, indicator, slack

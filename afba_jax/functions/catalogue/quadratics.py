@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_vector, precision_of
-from afba_jax.base.linear import solve_definite, typed_like
+from afba_jax.base.linalg.linear import solve_definite, typed_like
+from afba_jax.base.linalg.spectrum import eigenvalue_bound
 from afba_jax.base.spaces import Space, require_same_shapes, space_of
-from afba_jax.base.spectrum import eigenvalue_bound
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions.base import Entrywise, Function, inner_product, slack
 from afba_jax.functions.catalogue.penalties import SquaredL2

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from afba_jax.base import tree
-from afba_jax.base.linear import directional
+from afba_jax.base.internal import directional
 from afba_jax.base.scope import scoped
 from afba_jax.functions.base import Function
 from afba_jax.operators.matrix import product

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from afba_jax.base import tree
-from afba_jax.base.fusion import chosen
+from afba_jax.base.internal import chosen
 from afba_jax.base.term import replace
 from afba_jax.base.tree import Count, Flag, Scalar, Vector
 from afba_jax.methods import tuning

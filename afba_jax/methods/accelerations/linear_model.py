@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from afba_jax.base import dense, tree
-from afba_jax.base.batching import one_at_a_time
+from afba_jax.base import tree
+from afba_jax.base.internal import one_at_a_time
+from afba_jax.base.linalg import dense
 from afba_jax.base.tree import Count, Flag, Vector
 from afba_jax.methods import tuning
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.clock import at_doubling
-from afba_jax.base.fusion import overwritten
+from afba_jax.base.internal import overwritten
 from afba_jax.base.tree import Count, Scalar, Scale, Vector
 from afba_jax.methods import tuning
 from afba_jax.methods.accelerations.base import Acceleration

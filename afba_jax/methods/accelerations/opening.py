@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
-from afba_jax.base.fusion import extrapolated
+from afba_jax.base.internal import extrapolated
 from afba_jax.base.term import replace
 from afba_jax.base.tree import Count, Scalar, Vector
 from afba_jax.methods import tuning

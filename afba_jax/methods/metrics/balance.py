@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
-from afba_jax.base.fusion import stored, unshared
+from afba_jax.base.internal import stored, unshared
 from afba_jax.base.tree import Count, Flag, Scalar, Scale, Vector
 from afba_jax.functions import Function
 from afba_jax.functions.base import Indicator

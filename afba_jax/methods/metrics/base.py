@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
-from afba_jax.base.spectrum import LANCZOS_STEPS, eigenvalue_bound
+from afba_jax.base.linalg.spectrum import LANCZOS_STEPS, eigenvalue_bound
 from afba_jax.base.tree import Count, Flag, Scalar, Scale, Vector
 from afba_jax.methods.metrics.balance import initial_balance, rebalanced
 from afba_jax.methods.metrics.geometry import Geometry, local_smoothness

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from afba_jax.base import tree
+from afba_jax.base.linalg.spectrum import eigenvalue_bound, eigenvalue_estimate, perron_bound
 from afba_jax.base.spaces import space_of
-from afba_jax.base.spectrum import eigenvalue_bound, eigenvalue_estimate, perron_bound
 from afba_jax.base.tree import Count, Flag, Scalar, Scale, Vector
 from afba_jax.methods import tuning
 from afba_jax.methods.metrics.balance import distance_moved, rebalance

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
+from afba_jax.base.linalg.spectrum import eigenvalue_bound
 from afba_jax.base.spaces import space_of
-from afba_jax.base.spectrum import eigenvalue_bound
 from afba_jax.base.tree import Count, Scalar, Scale, Vector
 from afba_jax.functions import Linear
 from afba_jax.methods import tuning

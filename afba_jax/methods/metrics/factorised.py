@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from afba_jax.base import banded, dense, tree
-from afba_jax.base.batching import one_at_a_time
-from afba_jax.base.linear import LinearMap
+from afba_jax.base import tree
+from afba_jax.base.internal import one_at_a_time
+from afba_jax.base.linalg import banded, dense
+from afba_jax.base.linalg.linear import LinearMap
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.methods import costs, tuning

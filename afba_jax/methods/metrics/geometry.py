@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
+from afba_jax.base.linalg.spectrum import eigenvalue_bound
 from afba_jax.base.spaces import space_of
-from afba_jax.base.spectrum import eigenvalue_bound
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.problems import AbstractProblem, Steps
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.closure import has_callables
-from afba_jax.base.linear import LinearMap
+from afba_jax.base.internal import has_callables
+from afba_jax.base.linalg.linear import LinearMap
 from afba_jax.base.tree import Count, Vector
 from afba_jax.methods import tuning
 from afba_jax.operators.matrix import has_matrices

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from afba_jax.base import dense, tree
-from afba_jax.base.batching import largest_in_batch
+from afba_jax.base import tree
+from afba_jax.base.internal import largest_in_batch
+from afba_jax.base.linalg import dense
 from afba_jax.base.tree import Vector
 from afba_jax.functions import Function
 from afba_jax.methods import tuning

@@ -9,8 +9,8 @@ from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_scalar
+from afba_jax.base.linalg.spectrum import eigenvalue_bound, eigenvalue_estimate
 from afba_jax.base.spaces import space_of
-from afba_jax.base.spectrum import eigenvalue_bound, eigenvalue_estimate
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.methods import tuning
 from afba_jax.methods.base import OVERRIDE, Condition, State

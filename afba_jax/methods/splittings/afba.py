@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_real, as_scalar, is_concrete, with_precision
-from afba_jax.base.fusion import extrapolated, stored
+from afba_jax.base.internal import extrapolated, stored
 from afba_jax.base.spaces import require_broadcasts
 from afba_jax.base.tree import Count, Scalar, Scale, Vector
 from afba_jax.functions.base import UNEVEN_STEPS, is_pooled

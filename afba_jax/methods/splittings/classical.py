@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from afba_jax.base import tree
-from afba_jax.base.linear import LinearMap
+from afba_jax.base.linalg.linear import LinearMap
+from afba_jax.base.linalg.spectrum import eigenvalue_estimate
 from afba_jax.base.spaces import space_of
-from afba_jax.base.spectrum import eigenvalue_estimate
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.methods import tuning
 from afba_jax.methods.base import OVERRIDE, Condition

@@ -11,10 +11,10 @@ from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_scalar
-from afba_jax.base.closure import Closure
-from afba_jax.base.linear import LinearMap, solve_definite
+from afba_jax.base.internal import Closure
+from afba_jax.base.linalg.linear import LinearMap, solve_definite
+from afba_jax.base.linalg.spectrum import eigenvalue_estimate
 from afba_jax.base.spaces import space_of
-from afba_jax.base.spectrum import eigenvalue_estimate
 from afba_jax.base.tree import Count, Flag, Scalar, Scale, Vector
 from afba_jax.methods import tuning
 from afba_jax.methods.base import OVERRIDE, Condition, State

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.fusion import reflected
+from afba_jax.base.internal import reflected
 from afba_jax.base.tree import Count, Scalar, Vector
 from afba_jax.functions import Linear
 from afba_jax.methods import tuning

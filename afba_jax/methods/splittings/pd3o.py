@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_scalar
-from afba_jax.base.fusion import stored
+from afba_jax.base.internal import stored
 from afba_jax.base.tree import Count, Scalar, Vector
 from afba_jax.methods import tuning
 from afba_jax.methods.base import OVERRIDE, Condition, State

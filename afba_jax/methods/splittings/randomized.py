@@ -12,7 +12,7 @@ from jaxtyping import Array
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_count
 from afba_jax.base.clock import at_doubling
-from afba_jax.base.fusion import stored
+from afba_jax.base.internal import stored
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Count, Scale, Vector
 from afba_jax.functions import LeastSquares

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base.arrays import as_scalar
-from afba_jax.base.closure import Closure
+from afba_jax.base.internal import Closure
 from afba_jax.base.tree import Scalar
 
 Schedule = Array | Closure

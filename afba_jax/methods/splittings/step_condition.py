@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
+from afba_jax.base.linalg.spectrum import eigenvalue_estimate
 from afba_jax.base.spaces import space_of
-from afba_jax.base.spectrum import eigenvalue_estimate
 from afba_jax.base.tree import Vector
 from afba_jax.methods import tuning
 from afba_jax.methods.metrics.geometry import Geometry, local_smoothness

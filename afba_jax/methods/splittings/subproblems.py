@@ -10,9 +10,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.linear import solve_definite
+from afba_jax.base.linalg.linear import solve_definite
+from afba_jax.base.linalg.spectrum import eigenvalue_bound
 from afba_jax.base.spaces import space_of
-from afba_jax.base.spectrum import eigenvalue_bound
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.functions import Function
 from afba_jax.operators import Operator

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
-from afba_jax.base.linear import LinearMap
+from afba_jax.base.linalg.linear import LinearMap
 from afba_jax.base.tree import Scale, Vector
 from afba_jax.methods.base import Condition
 from afba_jax.problems.monotone_form import MonotoneForm

@@ -14,11 +14,10 @@ from jaxtyping import Array, Float
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_count, as_real, as_scalar, in_precision_of, is_concrete
-from afba_jax.base.paired import Side, paired
+from afba_jax.base.internal import Side, on_each_device, paired
 from afba_jax.base.selection import Selection
 from afba_jax.base.sharding import with_automatic_axes
 from afba_jax.base.spaces import Space, array_space, as_shape
-from afba_jax.base.varying import on_each_device
 from afba_jax.operators.base import Operator
 from afba_jax.operators.xray import filtered, projection
 from afba_jax.operators.xray.rays import Axis, Rays

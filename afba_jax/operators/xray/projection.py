@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from afba_jax.base.fusion import settled, stored
+from afba_jax.base.internal import settled, stored
 from afba_jax.operators.xray.rays import Axis, Rays
 
 _UNROLLED_TAPS = 6

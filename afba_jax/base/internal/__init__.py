@@ -1,0 +1,47 @@
+"""All that defines a primitive or reads a jaxpr. Look here first when a new JAX breaks something."""
+
+from afba_jax.base.internal.batching import largest_in_batch, one_at_a_time
+from afba_jax.base.internal.closure import Closure, has_callables, is_closure, is_tied_to_precision
+from afba_jax.base.internal.fusion import (
+    chosen,
+    extrapolated,
+    overwritten,
+    reflected,
+    settled,
+    stored,
+    unshared,
+    with_settled_indices,
+)
+from afba_jax.base.internal.paired import Side, paired
+from afba_jax.base.internal.rerun import is_plain
+from afba_jax.base.internal.stencil import stencil_width
+from afba_jax.base.internal.tracing import directional, is_eager, runs_now
+from afba_jax.base.internal.varying import on_each_device
+from afba_jax.base.internal.widening import has_float64, with_float64
+
+__all__ = [
+    "Closure",
+    "Side",
+    "chosen",
+    "directional",
+    "extrapolated",
+    "has_callables",
+    "has_float64",
+    "is_closure",
+    "is_eager",
+    "is_plain",
+    "is_tied_to_precision",
+    "largest_in_batch",
+    "on_each_device",
+    "one_at_a_time",
+    "overwritten",
+    "paired",
+    "reflected",
+    "runs_now",
+    "settled",
+    "stencil_width",
+    "stored",
+    "unshared",
+    "with_float64",
+    "with_settled_indices",
+]

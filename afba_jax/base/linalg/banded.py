@@ -1,0 +1,97 @@
+"""The inverse of a banded positive definite map, in time and memory linear in its size.
+
+The vector is cut into pieces, kept apart by separators as wide as the band. All pieces are
+eliminated at once, which leaves a shorter banded system on the separators (nested dissection).
+So no loop runs along the vector.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from afba_jax.base.linalg import dense
+from afba_jax.base.linalg.linear import LinearMap
+
+_PIECE = 3  # blocks. A longer piece costs more to apply, and a shorter one needs more levels.
+_LARGEST_WHOLE = 64
+
+Blocks = Float[Array, "count width width"]
+Rows = Float[Array, "count width"]
+
+
+def inverse(linear: LinearMap, like: Array, width: int) -> LinearMap:
+    """That of a map on real vectors whose entries (i, j) are 0 for |i − j| > `width`."""
+    size, count = len(like), -(-len(like) // width)
+
+    def as_rows(vector: Array) -> Rows:
+        return jnp.pad(vector, (0, count * width - size)).reshape(count, width)
+
+    def comb(phase: Array) -> Rows:
+        return as_rows(linear((jnp.arange(size) % (3 * width) == phase).astype(like.dtype)))
+
+    # Columns three blocks apart share no row, so one product reads them all.
+    combs = jax.vmap(comb)(jnp.arange(3 * width)).reshape(3, width, count, width)
+    index = jnp.arange(count)
+    diagonal, left = (combs[(index - back) % 3, :, index].mT for back in (0, 1))
+    shift = dense.shifted_diagonal(jnp.diagonal(diagonal, axis1=1, axis2=2), 1)
+    solve = _dissected(diagonal + shift[..., None] * jnp.eye(width, dtype=like.dtype), left)
+    return lambda b: solve(as_rows(b)).ravel()[:size]
+
+
+def _dissected(diagonal: Blocks, left: Blocks) -> Callable[[Rows], Rows]:
+    """The inverse of a block tridiagonal matrix. `left[k]` is its block (k, k − 1)."""
+    (count, width, _), dtype = diagonal.shape, diagonal.dtype
+    if count * width <= max(_LARGEST_WHOLE, width):
+        root = _inverse_root(_assembled(diagonal[None], left[None]))[0]
+        return lambda b: (root @ b.ravel() @ root).reshape(b.shape)
+
+    group = _PIECE + 1  # with the separator after it
+    missing = -count % group
+    padding = jnp.broadcast_to(jnp.eye(width, dtype=dtype), (missing, width, width))
+    diagonal, left = (
+        jnp.concatenate(parts).reshape(-1, group, width, width)
+        for parts in ((diagonal, padding), (left, 0 * padding))
+    )
+    root = _inverse_root(_assembled(diagonal[:, :-1], left[:, :-1]))
+    before, after = root[..., :width] @ left[:, 0], root[..., -width:] @ left[:, -1].mT
+    remainder = diagonal[:, -1] - after.mT @ after - _from_next(before.mT @ before)
+    solve_separators = _dissected(remainder, -after.mT @ before)
+    # With the long axis last, each product below is one vectorised loop.
+    inside, before, after = (jnp.moveaxis(root.mT @ a, 0, -1) for a in (root, before, after))
+
+    def solve(b: Rows) -> Rows:
+        b = jnp.pad(b, ((0, missing), (0, 0))).reshape(-1, group * width).T
+        pieces, separators = b[:-width], b[-width:]
+        pull_back, pull_on = (_times(a.swapaxes(0, 1), pieces).T for a in (before, after))
+        ends = solve_separators(separators.T - pull_on - _from_next(pull_back))
+        starts = jnp.pad(ends[:-1], ((1, 0), (0, 0)))
+        pieces = _times(inside, pieces) - _times(before, starts.T) - _times(after, ends.T)
+        return jnp.concatenate([pieces.T, ends], 1).reshape(-1, width)[:count]
+
+    return solve
+
+
+def _times(matrices: Float[Array, "m n count"], vectors: Float[Array, "n count"]) -> Array:
+    terms = [matrices[:, j] * vectors[j] for j in range(len(vectors))]
+    return sum(terms[1:], terms[0])  # a CPU is slow at reductions over a short axis
+
+
+def _from_next(values: Array) -> Array:
+    return jnp.concatenate([values[1:], jnp.zeros_like(values[:1])])
+
+
+def _assembled(diagonal: Array, left: Array) -> Array:
+    """The lower triangle of the matrix of each run of blocks."""
+    runs, count, width, _ = diagonal.shape
+    places = (jnp.eye(count, k=k, dtype=diagonal.dtype)[:, None, :, None] for k in (0, -1))
+    parts = (p * blocks[:, :, :, None] for p, blocks in zip(places, (diagonal, left), strict=True))
+    return sum(parts).reshape(runs, count * width, count * width)  # pyright: ignore
+
+
+def _inverse_root(matrices: Array) -> Array:
+    """W, with WᵀW the inverse of each matrix."""
+    factors = jnp.linalg.cholesky(matrices, symmetrize_input=False)
+    identity = jnp.eye(factors.shape[-1], dtype=factors.dtype)
+    return dense.forward_substituted(factors, jnp.broadcast_to(identity, factors.shape))

@@ -1,0 +1,85 @@
+"""Linear maps on pytrees as real matrices, for Newton steps, metrics and derivatives."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from afba_jax.base import tree
+from afba_jax.base.internal import one_at_a_time
+from afba_jax.base.linalg.linear import LinearMap
+from afba_jax.base.tree import Vector
+
+_COLUMNS_AT_ONCE = 32
+_SHIFT = 8  # rounding units of the diagonal, which keep a semidefinite matrix definite
+
+Matrix = Float[Array, "rows columns"]
+
+
+def real_size(vector: Vector) -> int:
+    return sum(a.size * (2 if a.dtype.kind == "c" else 1) for a in jax.tree.leaves(vector))
+
+
+def packed(vector: Vector) -> Float[Array, " size"]:
+    """All real and imaginary parts, end to end."""
+    return ravel_pytree(_as_real(vector))[0]
+
+
+def unpacked(entries: Float[Array, " size"], like: Vector) -> Vector:
+    def join(leaf: Array, parts: tuple[Array, ...]) -> Array:
+        return jax.lax.complex(*parts) if jnp.iscomplexobj(leaf) else parts[0]
+
+    return jax.tree.map(join, like, ravel_pytree(_as_real(tree.zeros_like(like)))[1](entries))
+
+
+def transpose_of(linear: LinearMap, like: Vector) -> Matrix:
+    """The transposed matrix of `linear`, on packed vectors shaped like `like`."""
+    size, dtype = real_size(like), tree.real_dtype(like)
+
+    def column(index: Array) -> Array:
+        return packed(linear(unpacked((jnp.arange(size) == index).astype(dtype), like)))
+
+    if size <= 4 * _COLUMNS_AT_ONCE:
+        return jax.vmap(column)(jnp.arange(size))
+    # Whole chunks, since a remainder would be compiled apart.
+    indices = jnp.arange(size + -size % _COLUMNS_AT_ONCE)
+    return jax.lax.map(column, indices, batch_size=_COLUMNS_AT_ONCE)[:size]
+
+
+def shifted_diagonal(diagonal: Array, size: int) -> Array:
+    """What to add to a semidefinite matrix, so that sums of `size` terms leave it definite."""
+    shift = _SHIFT * size**0.5 * jnp.finfo(diagonal.dtype).eps * diagonal
+    return jnp.where(diagonal > 0, shift, 1)
+
+
+def cholesky(matrix: Matrix) -> Matrix:
+    """The lower factor of a matrix that is positive semidefinite up to rounding."""
+    shift = shifted_diagonal(jnp.diagonal(matrix), len(matrix))
+    return jnp.linalg.cholesky(matrix + jnp.diag(shift))
+
+
+def forward_substituted(factor: Matrix, b: Array) -> Array:
+    return solve_triangular(factor, b, lower=True)
+
+
+def whitened(matrix: Matrix, columns: Matrix) -> Matrix:
+    """F⁻¹ · columns, for the Cholesky factor F of `matrix`. It has no derivative."""
+    return one_at_a_time(lambda a: forward_substituted(cholesky(a[0]), a[1]), (matrix, columns))
+
+
+def inverse(linear: LinearMap, like: Vector) -> Callable[[Vector], Vector]:
+    """That of a symmetric positive definite map."""
+    factor = cholesky(transpose_of(linear, like))
+
+    def solve(b: Vector) -> Vector:
+        half = forward_substituted(factor, packed(b))
+        return unpacked(solve_triangular(factor, half, lower=True, trans=1), like)
+
+    return solve
+
+
+def _as_real(vector: Vector) -> Vector:
+    return jax.tree.map(lambda a: (a.real, a.imag) if jnp.iscomplexobj(a) else (a,), vector)

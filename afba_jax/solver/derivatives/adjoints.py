@@ -1,0 +1,163 @@
+"""The ways to differentiate a solve."""
+
+import abc
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+from jaxtyping import Array
+
+from afba_jax.base import tree
+from afba_jax.base.arrays import as_scalar, is_concrete, precision_of, with_precision
+from afba_jax.base.term import replace
+from afba_jax.methods.splittings.classical import ForwardBackwardForward
+from afba_jax.problems import Problem
+from afba_jax.problems.inclusion import is_nonlinear
+from afba_jax.solver.derivatives import perturbed
+from afba_jax.solver.derivatives.implicit import Rule, differentiable
+from afba_jax.solver.derivatives.linear_solve import LinearSolve
+from afba_jax.solver.reporting.solution import Solution
+from afba_jax.solver.running.driver import Loop
+from afba_jax.solver.running.execute import Task, execute
+
+
+class Adjoint(eqx.Module):
+    @abc.abstractmethod
+    def solve(self, task: Task, throw: bool) -> Solution: ...
+
+
+class ImplicitAdjoint(Adjoint):
+    """dz = (I − ∂T)⁻¹ ∂T/∂θ · dθ, at the fixed point z = (x, y) of one plain step T.
+
+    The solve first goes on until its active set is settled, and returns the x and y that it then
+    has. It works in forward and reverse mode and to any order, in memory that does not depend on
+    the number of steps. The objective's derivative needs no linear solve. The start gets none.
+    A derivative that cannot be trusted raises, or is NaN under `throw=False`.
+
+    Args:
+        rtol: The relative error and residual that the linear solve aims for: by default 1e-6 in
+            float64 and 3e-4 in float32. On a degenerate problem it accepts 1e-3 and 1e-2.
+            A value that you pass is a strict limit on the residual.
+        krylov_steps: The most operator products to spend on the Krylov method, which a problem of
+            up to 256 unknowns does not need.
+        max_steps: The most to spend on the fallback, which converges whenever a solution exists.
+        settling_steps: The most further steps of the solve. By default 4096, plus 16 in float32
+            and 2 in float64 for each one taken. 0 differentiates where the solve stopped.
+
+    Example:
+        >>> def shrink(b):
+        ...     problem = afba.Problem(f=fn.L1(), h=fn.SquaredL2(center=b))
+        ...     return afba.solve(problem, adjoint=afba.ImplicitAdjoint(rtol=1e-10)).x
+        >>> jax.grad(shrink)(3.0).round(8).item()
+        1.0
+    """
+
+    linear_solve: LinearSolve
+    settling_steps: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        rtol: float | None = None,
+        krylov_steps: int = 10_000,
+        max_steps: int = 100_000,
+        *,
+        settling_steps: int | None = None,
+    ):
+        if (rtol is not None and not rtol > 0) or krylov_steps < 0 or max_steps < 0:
+            raise ValueError(
+                "`rtol` must be positive, and `krylov_steps` and `max_steps` at least 0."
+            )
+        if settling_steps is not None and not (
+            isinstance(settling_steps, int) and settling_steps >= 0
+        ):
+            raise ValueError("`settling_steps` must be an integer, at least 0, or `None`.")
+        self.settling_steps = settling_steps
+        self.linear_solve = LinearSolve(rtol, krylov_steps, max_steps)
+
+    def solve(self, task: Task, throw: bool) -> Solution:
+        if is_concrete(task):
+            return execute(task)
+        solution = execute(tree.stop_gradient(task))
+        if is_concrete(task.problem):
+            return solution
+        rule = Rule(self.linear_solve, self.settling_steps, throw)
+        x, y, objective = differentiable(task, solution, rule)
+        return replace(solution, x=x, y=y, objective=objective)
+
+
+class PerturbedAdjoint(Adjoint):
+    """(∇V(τ) − ∇V(0))/τ, where V(τ) is the optimal value with τ⟨c, x⟩ added for the cotangent c.
+
+    For the cost of an LP that is (x_τ − x)/τ: useful where the true gradient is zero. It tends to
+    the true one as τ → 0. It takes a second solve and no linear one, and has only reverse mode.
+
+    Args:
+        temperature: τ. To move an LP to another vertex, τc must be about as large as its costs.
+
+    Example:
+        >>> def first(costs):
+        ...     adjoint = afba.PerturbedAdjoint(temperature=2.0)
+        ...     return afba.minimize(fn.Linear(costs) + fn.Simplex(), adjoint=adjoint).x[0]
+        >>> jax.grad(first)(jnp.array([1.0, 2.0])).round(6).tolist()
+        [-0.5, 0.5]
+    """
+
+    temperature: Array
+
+    def __init__(self, temperature: Any = 1.0):
+        self.temperature = as_scalar(temperature, "temperature")
+        if is_concrete(self.temperature) and not 0 < jax.device_get(self.temperature) < math.inf:
+            raise ValueError(f"`temperature` must be positive and finite, but is {temperature}.")
+
+    def solve(self, task: Task, throw: bool) -> Solution:
+        if not isinstance(task.problem, Problem):
+            raise TypeError("`PerturbedAdjoint` needs a `Problem`. Use `ImplicitAdjoint` here.")
+        fixed = tree.stop_gradient(task)
+        solution = execute(fixed)
+        if is_concrete(task.problem):
+            return solution
+        temperature = with_precision(tree.stop_gradient(self.temperature), precision_of(task.x0))
+        found = perturbed.differentiable(task.problem, fixed, solution, temperature, throw=throw)
+        return replace(solution, **dict(zip(("x", "y", "objective"), found, strict=True)))
+
+
+class UnrolledAdjoint(Adjoint):
+    """Reverse mode through the steps taken, recomputed from a fixed number of checkpoints.
+
+    With `rtol=0, throw=False` a solve takes `max_steps` steps, and is differentiable in the
+    start and in the method's steps, θ and μ as well. Automatic steps count as constants.
+
+    Args:
+        checkpoints: How many states to keep. More take more memory and less time.
+
+    Example:
+        >>> def one_step(gamma):
+        ...     problem = afba.Problem(h=fn.SquaredL2(center=2.0))
+        ...     return afba.solve(problem, afba.AFBA(gamma1=gamma), max_steps=0, throw=False,
+        ...                       adjoint=afba.UnrolledAdjoint()).x
+        >>> jax.grad(one_step)(0.5).item()
+        2.0
+    """
+
+    checkpoints: int = eqx.field(static=True, default=32)
+
+    def __check_init__(self) -> None:
+        if not (isinstance(self.checkpoints, int) and self.checkpoints >= 2):
+            raise ValueError("`checkpoints` must be an integer, at least 2.")
+
+    def solve(self, task: Task, throw: bool) -> Solution:
+        if task.method is None and is_nonlinear(task.problem):
+            # The default fits its steps to the iterates, and their derivatives would not converge.
+            task = task._replace(method=ForwardBackwardForward())
+        between_tests = (self.checkpoints + 1) // 2
+        loops = _checkpointed(between_tests), _checkpointed(self.checkpoints - between_tests)
+        solution = execute(task, loops)
+        return replace(solution, state=tree.stop_gradient(solution.state))
+
+
+@functools.cache  # the same loop object each time, so that compiled solves are reused
+def _checkpointed(checkpoints: int) -> Loop:
+    return functools.partial(eqxi.while_loop, kind="checkpointed", checkpoints=checkpoints)

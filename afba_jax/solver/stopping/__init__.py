@@ -1,0 +1,1 @@
+"""When a solve has ended, and how."""
