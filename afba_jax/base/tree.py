@@ -1,12 +1,14 @@
 """Vector arithmetic on pytrees of arrays. `None` is the vector with no entries."""
 
+import collections
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 Vector: TypeAlias = Any
@@ -18,6 +20,8 @@ Scale: TypeAlias = Any
 Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
 Count: TypeAlias = Int[Array, ""]
+
+_LONGEST_RUNNING_SUM = 2**17  # float32 keeps three digits of it
 
 
 def broadcast(prefix: Scale, like: Vector) -> Vector:
@@ -94,6 +98,59 @@ def total(x: Vector) -> Scalar:
     return functools.reduce(jnp.add, sums) if sums else jnp.asarray(0.0)
 
 
+def totals(*vectors: Vector) -> Float[Array, " count"]:
+    """The `total` of each real vector, with no derivative.
+
+    All arrays of one shape share a pass, into which XLA fuses their formulas. That compiles to one
+    kernel where separate sums take three each, and stores none of the summands.
+    """
+    dtype, alike = real_dtype(vectors), collections.defaultdict(list)
+    for index, vector in enumerate(vectors):
+        for leaf in jax.tree.leaves(vector):
+            alike[jnp.shape(leaf)].append((index, jax.lax.stop_gradient(jnp.asarray(leaf, dtype))))
+    found = [jnp.zeros((), dtype)] * len(vectors)
+    for members in alike.values():
+        indices, leaves = zip(*members, strict=True)
+        for index, part in zip(indices, _summed(leaves), strict=True):
+            found[index] += part
+    return jnp.stack(found)
+
+
+def _summed(leaves: Sequence[Array]) -> Sequence[Scalar]:
+    shape = leaves[0].shape
+    if not shape or shape[-1] > _LONGEST_RUNNING_SUM:
+        return [jnp.sum(leaf) for leaf in leaves]
+    is_small = math.prod(shape) <= _LONGEST_RUNNING_SUM // 8
+    zero = jax.lax.optimization_barrier(np.zeros((), leaves[0].dtype))  # or XLA folds it, slowly
+    rows = jax.lax.reduce(
+        list(leaves),
+        [zero] * len(leaves),
+        lambda first, second: list(map(jax.lax.add, first, second)),
+        range(0 if is_small else len(shape) - 1, len(shape)),
+    )
+    return _summed(rows)
+
+
+def squares(x: Vector, weights: Scale = 1.0) -> Vector:
+    """weights · |x|², entry by entry."""
+    return None if x is None else apply(lambda x, w: w * jnp.real(jnp.conj(x) * x), x, weights)
+
+
+def products(x: Vector, y: Vector) -> Vector:
+    """The summands of `dot`."""
+    return jax.tree.map(lambda x, y: jnp.real(jnp.conj(x) * y), x, y)
+
+
+def magnitude(*vectors: Vector) -> Vector:
+    """|a| + |b| + …, entry by entry."""
+    return jax.tree.map(lambda *leaves: functools.reduce(jnp.add, map(abs, leaves)), *vectors)
+
+
+def finite(x: Vector) -> Vector:
+    """x, with 0 in place of NaN and infinity."""
+    return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), x)
+
+
 def largest(x: Vector) -> Scalar:
     """The largest magnitude of any entry."""
     peaks = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]
@@ -107,7 +164,7 @@ def least(x: Scale) -> Scalar:
 
 def dot(x: Vector, y: Vector) -> Scalar:
     """Re ⟨x, y⟩, the inner product that makes complex arrays a real Hilbert space."""
-    return total(jax.tree.map(lambda x, y: jnp.real(jnp.conj(x) * y), x, y))
+    return total(products(x, y))
 
 
 def squared_norm(x: Vector) -> Scalar:
@@ -145,6 +202,11 @@ def weighted_norm(x: Vector, weights: Scale) -> Scalar:
         return dot(part, multiply(weight, part)) if jnp.ndim(weight) else weight * dot(part, part)
 
     return safe_sqrt(total(jax.tree.map(square, weights, x)))
+
+
+def norms(*pairs: tuple[Vector, Scale]) -> Float[Array, " count"]:
+    """The `weighted_norm` of each (x, weights), in the one pass of `totals`."""
+    return jnp.sqrt(totals(*(squares(*pair) for pair in pairs)))
 
 
 def safe_ratio(numerator: Scalar, square: Scalar) -> Scalar:

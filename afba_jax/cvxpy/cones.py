@@ -82,6 +82,7 @@ def duals(blocks: list[Block], y: Vector, height: int) -> Array:
 class _Flattened(fn.Function):
     """Cones of one `shape`, laid end to end in a vector."""
 
+    is_indicator = True  # pyright: ignore
     cone: fn.Function
     shape: tuple[int, ...] = eqx.field(static=True)
 

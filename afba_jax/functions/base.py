@@ -208,6 +208,8 @@ class Entrywise(Function):
 class Indicator(Function):
     """0 on a closed convex set and +∞ outside it. A subclass gives `_project`."""
 
+    is_indicator = True  # pyright: ignore
+
     def _project(self, x: Vector) -> Vector:
         raise NotImplementedError
 
@@ -258,7 +260,7 @@ def indicator(inside: Any, like: Vector) -> Scalar:
 def value_near(f: Function, x: Vector, rounding: Scalar) -> Scalar:
     """f(x), or its value at the nearest point of the domain if only `rounding` put x outside."""
     value = f(x)
-    if not (f.has_domain_support or isinstance(f, Indicator)):
+    if not (f.has_domain_support or f.is_indicator):
         return value
     nearest = f.prox(x, jnp.finfo(value.dtype).eps ** 2)
     is_near = tree.norm(tree.subtract(nearest, x)) <= rounding

@@ -38,6 +38,11 @@ class Hints(Term):
         """Whether f is finite, with f(tx) = t f(x) for t ≥ 0, and so singles out no size of x."""
         return False
 
+    @property
+    def is_indicator(self) -> bool:
+        """Whether f is 0 wherever it is finite, so that its value at a prox needs no work."""
+        return False
+
     # For diagonal metrics.
 
     @property

@@ -91,10 +91,6 @@ class AbstractProblem(Term):
         """All that is evaluated at x directly: ∇h(x), and the M of an `Inclusion`."""
         return self.cocoercive(x)
 
-    def smooth_slope(self, x: Vector) -> Vector:
-        """`forward`, plus as much of ∂f as is known to change smoothly with x."""
-        return self.forward(x)
-
     def as_problem(self) -> Any:
         """The `Problem` with these conditions, if there is one. A saddle's x is its (x, y)."""
         return None
@@ -153,8 +149,12 @@ class AbstractProblem(Term):
         return jnp.full((), jnp.nan, tree.real_dtype(x))
 
     def values(self, x: Vector, image: Vector) -> tuple[list[Scalar], list[Scalar]]:
-        """The values of f and h at x, and of each g at `image`. An inclusion has none."""
+        """The values of f and h at x, and of each g at `image`, but for those of constraints."""
         return [], []
+
+    def nearest(self, x: Vector, image: Vector) -> tuple[Vector, Vector]:
+        """The points of dom f and dom g that are nearest to these, as far as those are known."""
+        return x, image
 
     def disagreement(self, x: Vector) -> Scalar:
         """The distance between parts of x that must be equal, whatever their weight in L."""

@@ -124,12 +124,6 @@ class Problem(AbstractProblem):
     def cocoercive(self, x: Vector) -> Vector:
         return tree.zeros_like(x) if self.h is None else self.h.grad(x)
 
-    def smooth_slope(self, x: Vector) -> Vector:
-        if self.f is not None and self.f.has_grad:
-            return tree.add(self.forward(x), self.f.grad(x))
-        modulus = None if self.f is None else self.f.strong_convexity()
-        return tree.add_scaled(self.forward(x), 0.0 if modulus is None else modulus, x)
-
     def as_problem(self) -> Self:
         return self
 
@@ -183,29 +177,32 @@ class Problem(AbstractProblem):
         return {"`l` must be strongly convex. Give it a positive weight.": [c <= 0 for c in moduli]}  # pyright: ignore
 
     def values(self, x: Vector, image: Vector) -> tuple[list[Scalar], list[Scalar]]:
-        composed = self._by_pair(lambda g, _, part: g(part), image)
-        return self._direct_values(x), jax.tree.leaves(composed)
+        def value(term: Function | None, point: Vector) -> Scalar | None:
+            if isinstance(term, Tilted) and term.function.is_indicator:
+                return term.term(point)
+            return None if term is None or term.is_indicator else term(point)
 
-    def _direct_values(self, x: Vector) -> list[Scalar]:
-        return [term(x) for term in (self.f, self.h) if term is not None]
+        composed = self._by_pair(lambda g, _, part: value(g, part), image)
+        return jax.tree.leaves([value(self.f, x), value(self.h, x)]), jax.tree.leaves(composed)
+
+    def nearest(self, x: Vector, image: Vector) -> tuple[Vector, Vector]:
+        return _in_domain(self.f, x), self._by_pair(lambda g, _, part: _in_domain(g, part), image)
 
     def violated_bounds(self, image: Vector) -> Vector:
-        def project(g: Function, _: Any, part: Vector) -> Vector:
-            no_step = float(jnp.finfo(tree.real_dtype(part)).tiny) ** 0.5
-            return g.prox(part, no_step) if g.is_separable and g.has_domain_support else part
-
-        inside = self._by_pair(project, image)
+        inside = self._by_pair(
+            lambda g, _, part: _in_domain(g, part) if g.is_separable else part, image
+        )
         return tree.apply(lambda a, b: jnp.where(a == b, 0, b), image, inside)
 
     def objective(self, x: Vector, y: Vector, steps: Steps) -> Scalar:
         """f(x) + h(x) + (g □ l)(Lx), with Lx moved into dom g where it falls just outside."""
 
-        def composed(g: Function, l: Function | None, image: Vector, inside: Vector) -> Scalar:
+        def composed(g: Function, l: Function | None, image: Vector, inside: Vector) -> Any:
             if l is None:
-                return _finite_or(g(image), g(inside))
+                return 0.0 if g.is_indicator else _finite_or(g(image), g(inside))
             return g(inside) + _finite_or(l(tree.subtract(image, inside)), 0.0)
 
-        value = tree.total(self._direct_values(x))
+        value = tree.total([term(x) for term in (self.f, self.h) if term is not None])
         if self.total_g is not None:
             inside = self.total_g.prox(
                 self._prox_inputs(x, y, steps)[1], tree.reciprocal(steps.dual)
@@ -270,6 +267,12 @@ class Problem(AbstractProblem):
 def _takes(L: Any, space: Space) -> bool:
     operators = L if isinstance(L, tuple) else (L,)
     return any(part is not None and same_shapes(part.domain, space) for part in operators)
+
+
+def _in_domain(function: Function | None, point: Vector) -> Vector:
+    if function is None or not (function.has_domain_support or function.is_indicator):
+        return point
+    return function.prox(point, float(jnp.finfo(tree.real_dtype(point)).tiny) ** 0.5)
 
 
 def _finite_or(value: Scalar, fallback: Any) -> Scalar:

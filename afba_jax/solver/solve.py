@@ -18,8 +18,9 @@ from afba_jax.solver.reporting.failure import raise_where
 from afba_jax.solver.reporting.solution import Solution, SolveError
 from afba_jax.solver.running.execute import Task
 from afba_jax.solver.running.run import Limits
+from afba_jax.solver.stopping.accuracy import default_rtol
 from afba_jax.solver.stopping.status import Status
-from afba_jax.solver.stopping.verdict import Tolerance, default_rtol
+from afba_jax.solver.stopping.verdict import Tolerance
 
 _IMPLICIT = ImplicitAdjoint()
 

@@ -17,6 +17,7 @@ from afba_jax.solver.running import execute
 from afba_jax.solver.running.run import Run, Tries
 from afba_jax.solver.stopping.infeasibility import Certificate
 from afba_jax.solver.stopping.status import Status
+from afba_jax.solver.stopping.verdict import Record
 
 Arrays = dict[str, np.ndarray]
 
@@ -31,11 +32,25 @@ def named(solution: Solution) -> dict[str, Any]:
         fields |= {
             "resume.clock": run.clock,
             "resume.checksum": run.checksum,
-            "resume.record": run.record,
+            "resume.record": _packed(run.record),
             "resume.tries": run.tries,
             "resume.state": run.state,
         }
     return {key: leaf for name, field in fields.items() for key, leaf in paths(name, field).items()}
+
+
+def _packed(record: Record) -> np.ndarray:
+    """Two negative numbers. Format 1 has two sizes in their place, which so read as no record."""
+    error, since = map(to_host, record)
+    return -np.stack([np.nan_to_num(error + np.finfo(error.dtype).tiny), since + 1], -1).astype(
+        error.dtype
+    )
+
+
+def _unpacked(pair: Any) -> Record:
+    error, since = np.moveaxis(-np.asarray(pair), -1, 0)
+    since = np.maximum(since - 1, -1).astype(np.int32)
+    return Record(*jax.device_put((np.where(error > 0, error, np.nan).astype(pair.dtype), since)))
 
 
 def to_host(leaf: Any) -> np.ndarray:
@@ -112,7 +127,7 @@ def assembled(arrays: Arrays, like: tuple[Run, str], writer: str) -> Solution:
             x=x,
             y=y,
             residuals=jnp.stack([figures["primal_residual"], figures["dual_residual"]], -1),
-            record=required("resume.record", run.record),
+            record=_unpacked(required("resume.record", run.residuals)),
             tries=optional("resume.tries", run.tries) or Tries.none(like=figures["objective"]),
             history=history,
             certificate=certificate,

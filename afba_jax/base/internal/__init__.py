@@ -1,4 +1,4 @@
-"""All that defines a primitive or reads a jaxpr. Look here first when a new JAX breaks something."""
+"""All that defines a primitive or reads a jaxpr, and so may break under a new JAX."""
 
 from afba_jax.base.internal.batching import largest_in_batch, one_at_a_time
 from afba_jax.base.internal.closure import Closure, has_callables, is_closure, is_tied_to_precision

@@ -113,7 +113,7 @@ class Pair(Similar):
 class Scaled(Similar):
     """factor · f(x), written `factor * f`."""
 
-    is_norm_like = _inherited("is_norm_like")
+    is_norm_like, is_indicator = _inherited("is_norm_like"), _inherited("is_indicator")
     factor: Array
 
     def __init__(self, function: Function, factor: Any):
@@ -175,6 +175,7 @@ class Shifted(Similar):
     """f(x − offset), written `f.shift(offset)`."""
 
     entrywise_fields = position_fields = ("offset",)
+    is_indicator = _inherited("is_indicator")
     offset: Vector
 
     def __init__(self, function: Function, offset: Any):

@@ -168,7 +168,7 @@ class SeparableSum(Function):
 
     has_prox, has_grad = _over_parts("has_prox"), _over_parts("has_grad")
     has_conjugate_grad = _over_parts("has_conjugate_grad")
-    is_norm_like = _over_parts("is_norm_like")
+    is_norm_like, is_indicator = _over_parts("is_norm_like"), _over_parts("is_indicator")
     is_quadratic, is_separable = _over_parts("is_quadratic"), _over_parts("is_separable")
     has_domain_support = _over_parts("has_domain_support", any)
     may_fall_forever = _over_parts("may_fall_forever", any)

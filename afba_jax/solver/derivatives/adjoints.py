@@ -80,12 +80,9 @@ class ImplicitAdjoint(Adjoint):
     def solve(self, task: Task, throw: bool) -> Solution:
         if is_concrete(task):
             return execute(task)
-        solution = execute(tree.stop_gradient(task))
         if is_concrete(task.problem):
-            return solution
-        rule = Rule(self.linear_solve, self.settling_steps, throw)
-        x, y, objective = differentiable(task, solution, rule)
-        return replace(solution, x=x, y=y, objective=objective)
+            return execute(tree.stop_gradient(task))
+        return differentiable(task, Rule(self.linear_solve, self.settling_steps, throw))
 
 
 class PerturbedAdjoint(Adjoint):
@@ -121,7 +118,7 @@ class PerturbedAdjoint(Adjoint):
             return solution
         temperature = with_precision(tree.stop_gradient(self.temperature), precision_of(task.x0))
         found = perturbed.differentiable(task.problem, fixed, solution, temperature, throw=throw)
-        return replace(solution, **dict(zip(("x", "y", "objective"), found, strict=True)))
+        return solution.with_answer(*found)
 
 
 class UnrolledAdjoint(Adjoint):

@@ -13,9 +13,9 @@ from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.methods import Geometry
 from afba_jax.problems import AbstractProblem, Problem, Steps
 from afba_jax.solver.derivatives.linear_solve import LinearSolve
-from afba_jax.solver.derivatives.settling import Settled, settle
+from afba_jax.solver.derivatives.settling import Settled, solve_and_settle
 from afba_jax.solver.reporting.solution import Solution
-from afba_jax.solver.running.execute import Task
+from afba_jax.solver.running.execute import Task, execute
 from afba_jax.solver.stopping.status import Status
 
 P = TypeVar("P", bound=AbstractProblem)
@@ -29,8 +29,8 @@ class Rule(NamedTuple):
     throw: bool
 
 
-def differentiable(task: Task, solution: Solution, rule: Rule) -> tuple[Vector, Vector, Scalar]:
-    """The solution's x, y and objective, with derivatives in the problem's data.
+def differentiable(task: Task, rule: Rule) -> Solution:
+    """The solution, whose x, y and objective have derivatives in the problem's data.
 
     A solve that ran out of steps is differentiated where it stopped. One with no answer gets zero
     derivatives, so that it does not spoil those of parameters shared across a batch.
@@ -38,41 +38,44 @@ def differentiable(task: Task, solution: Solution, rule: Rule) -> tuple[Vector, 
     fixed = tree.stop_gradient(task)
     # Under a bare `grad` a derivative is certain. JAX runs rules under other options, and so would
     # compile the solve once more there.
-    try:
-        settled = settle(fixed, solution, rule.settling_steps) if runs_now(fixed) else None
-    except KeyboardInterrupt as interrupt:
-        vars(interrupt)["solution"] = solution  # not settling's own, in another precision
-        raise
-    return _solved(task.problem, (fixed, solution, settled), rule=rule)
+    settled = solve_and_settle(fixed, rule.settling_steps) if runs_now(fixed) else None
+    answer, solution = _solved(task.problem, (fixed, settled), rule=rule)
+    return (tree.stop_gradient(solution) if settled is None else settled.solution).with_answer(
+        *answer
+    )
 
 
 @eqx.filter_custom_jvp
-def _solved(problem: AbstractProblem, solved: tuple[Task, Solution, Any], *, rule: Rule) -> Any:
-    solution = solved[1]
-    return solution.x, solution.y, solution.objective
+def _solved(problem: AbstractProblem, given: tuple[Task, Settled | None], *, rule: Rule) -> Any:
+    task, settled = given
+    solution = execute(task) if settled is None else settled.solution
+    return (solution.x, solution.y, solution.objective), None if settled else solution
 
 
 @_solved.def_jvp
 @scoped
 def _solved_jvp(primals: Any, tangents: Any, *, rule: Rule) -> Any:
     """Only a derivative reaches this rule, so only a derivative pays for settling."""
-    (problem, (task, solution, settled)), (d_problem, _) = primals, tangents
-    settled = settled or settle(task, solution, rule.settling_steps)
+    (problem, (task, settled)), (d_problem, _) = primals, tangents
+    solution, is_settled = settled or solve_and_settle(task, rule.settling_steps)
     # Given no state, the program of the derivative serves every method.
+    found = (solution.x, solution.y), solution.objective, is_settled
     geometry = solution.state.state.geometry
-    return _linearised(problem, d_problem, settled, solution.status, geometry, rule)
+    answer, change = _linearised(problem, d_problem, found, solution.status, geometry, rule)
+    rest = None if settled else solution
+    return (answer, rest), (change, jax.tree.map(lambda _: None, rest))
 
 
 @eqx.filter_jit
 def _linearised(
     problem: AbstractProblem,
     d_problem: AbstractProblem,
-    settled: Settled,
+    found: tuple[Vector, Scalar, Flag],
     status: Status,
     geometry: Geometry,
     rule: Rule,
 ) -> Any:
-    z, objective, is_settled = settled
+    z, objective, is_settled = found
     usable = has_answer(status)
     steps = tree.where(usable, geometry.steps(coupling=1.05), 1)
 

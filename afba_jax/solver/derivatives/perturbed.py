@@ -22,6 +22,8 @@ from afba_jax.solver.derivatives.implicit import finite, has_answer
 from afba_jax.solver.reporting.failure import raise_where
 from afba_jax.solver.reporting.solution import Solution
 from afba_jax.solver.running.execute import Task, execute
+from afba_jax.solver.running.run import Limits, Sequel
+from afba_jax.solver.stopping.accuracy import default_rtol
 
 _FAILURE = (
     "The perturbed solve of `PerturbedAdjoint` did not converge, so there is no gradient. If the "
@@ -75,15 +77,14 @@ def _gradient(
         )
         return with_precision((gradient, jnp.max(errors)), precision)
 
-    def attempt(run: settling.Run, aim: float) -> tuple[Any, Flag]:
-        limits = settling.tighter(
-            task.limits.tolerance, aim, jnp.where(usable, task.limits.max_steps, 0)
-        )
+    def attempt(widen: settling.Widen, sequel: Sequel) -> tuple[Any, Flag]:
+        steps = jnp.where(usable, task.limits.max_steps, 0)
+        limits = Limits(sequel.tolerance(task.limits.tolerance), steps, steps)
         further = Task(task.problem, None, start[0], start[1], None, limits, False, False, False)
-        return run(difference, (further, push, temperature, c_objective))
+        return widen(difference, (further, push, temperature, c_objective))
 
-    gradient, error = settling.with_more_digits(attempt, task.problem, start)
-    failed = usable & ~(error <= settling.asked_rtol(task.limits.tolerance))
+    gradient, error = settling.with_more_digits(attempt, task.problem, start, None)
+    failed = usable & ~(error <= jnp.maximum(task.limits.tolerance.rtol, default_rtol(precision)))
     scale = jnp.where(failed, jnp.nan, 1).astype(precision)
     if throw:  # a cotangent that was NaN on arrival is passed on as JAX would
         is_new = failed & jnp.isfinite(tree.norm(push))

@@ -8,18 +8,15 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
-from afba_jax.solver.running.run import Run
-from afba_jax.solver.stopping.status import Status
+from afba_jax.base.tree import Count, Flag
 
 _lock = threading.Lock()
 _bars: list[Any] = []
 
 
-def report(run: Run, max_steps: Any) -> None:
+def report(steps: Count, residuals: Any, running: Flag) -> None:
     """Send the slowest member's step number and the largest residuals to the bar."""
-    steps = run.earlier + run.clock
-    running = (run.status == Status.max_steps.code) & (steps < max_steps)
-    primal, dual = (eqxi.unvmap_max(jnp.nan_to_num(residual)) for residual in run.residuals)
+    primal, dual = (eqxi.unvmap_max(jnp.nan_to_num(residual)) for residual in residuals)
     jax.debug.callback(_update, eqxi.unvmap_max(steps), primal, dual, eqxi.unvmap_any(running))
 
 

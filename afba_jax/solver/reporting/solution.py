@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 from afba_jax.base.arrays import is_concrete
 from afba_jax.base.scope import scoped
 from afba_jax.base.spaces import describe
+from afba_jax.base.term import replace
 from afba_jax.base.tree import Vector
 from afba_jax.solver.reporting.history import History
 from afba_jax.solver.stopping.infeasibility import Certificate
 from afba_jax.solver.stopping.status import Status
-from afba_jax.solver.stopping.verdict import Record
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +70,10 @@ class Solution(eqx.Module):
         """
         if self.state is None:
             return np.full(self.objective.shape, np.nan, self.objective.dtype)  # pyright: ignore
-        return Record.unpacked(self.state.record).error
+        return self.state.record.error
+
+    def with_answer(self, x: Vector, y: Vector, objective: Float[Array, "*batch"]) -> "Solution":
+        return replace(self, x=x, y=y, objective=objective)
 
     def __repr__(self) -> str:
         if not (is_concrete(self) and isinstance(self.steps, jax.Array | np.ndarray)):

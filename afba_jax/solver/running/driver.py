@@ -1,7 +1,7 @@
 """The one loop that runs every method: some steps, a stopping test, a review."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -17,12 +17,13 @@ from afba_jax.methods import Condition, Count, Method
 from afba_jax.methods.base import S
 from afba_jax.methods.finish import Finish
 from afba_jax.methods.warm_start import better_start
-from afba_jax.problems import AbstractProblem
+from afba_jax.problems import AbstractProblem, Probe
 from afba_jax.solver.reporting import history as histories
-from afba_jax.solver.running import finishing
+from afba_jax.solver.reporting import progress
+from afba_jax.solver.running import finishing, schedule
 from afba_jax.solver.running.run import Limits, Run, Tries
-from afba_jax.solver.stopping import infeasibility
-from afba_jax.solver.stopping import verdict as stopping
+from afba_jax.solver.stopping import infeasibility, verdict
+from afba_jax.solver.stopping.scales import Scales
 from afba_jax.solver.stopping.status import Status
 
 Loop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
@@ -37,13 +38,13 @@ def begin(
     x0: Vector,
     y0: Vector,
     history: bool,
-    may_discard: Flag | None,
+    may_drop_start: Flag | None,
 ) -> tuple[Run, list[Condition]]:
-    """`may_discard` allows zero in place of a start that is far worse."""
-    if may_discard is None:
+    """The run before any step. It `may_drop_start` for zero, if that is far better."""
+    if may_drop_start is None:
         state = method.init(problem, x0, y0)
     else:
-        state = method.start(problem, *better_start(problem, method, x0, y0, may_discard))
+        state = method.start(problem, *better_start(problem, method, x0, y0, may_drop_start))
     conditions = method.conditions(problem, state)
     valid = jnp.all(jnp.array([condition.holds for condition in conditions], bool))
     # NaN data fails the conditions too, and is better reported as what it is.
@@ -52,21 +53,20 @@ def begin(
     status = jnp.where(invalid, Status.invalid.code, Status.max_steps.code)
     status = jnp.where(~invalid & problem.is_not_monotone(x0), Status.not_monotone.code, status)
     status = jnp.where(_holds_nan(problem), Status.nonfinite.code, status)
-    dtype = tree.real_dtype(x0)
-    none, unknown = jnp.zeros((), jnp.int32), jnp.zeros(2, dtype)
+    none, zero = jnp.zeros((), jnp.int32), jnp.zeros((), tree.real_dtype(x0))
     run = Run(
-        state,
-        none,
-        none,
-        none,
-        status,
-        x0,
-        y0,
-        unknown,
-        unknown,
-        Tries.none(like=unknown[0]),
-        histories.empty(dtype) if history else None,
-        infeasibility.blank(problem, x0, y0),
+        state=state,
+        clock=none,
+        earlier=none,
+        checksum=none,
+        status=status,
+        x=x0,
+        y=y0,
+        residuals=jnp.zeros(2, zero.dtype),
+        record=verdict.Record.none(like=zero),
+        tries=Tries.none(like=zero),
+        history=histories.empty(zero.dtype) if history else None,
+        certificate=infeasibility.blank(problem, x0, y0),
     )
     return run, conditions
 
@@ -77,138 +77,157 @@ def _holds_nan(problem: AbstractProblem) -> Any:
     return jnp.any(jnp.array([jnp.isnan(a).any() for a in leaves if is_inexact(a)], bool))
 
 
-def advance(
-    problem: AbstractProblem,
-    method: Method,
-    run: Run,
-    limits: Limits,
-    loops: tuple[Loop, Loop],
-    report: Callable[[Run], None] | None,
-    finish: Finish | None,
-) -> Run:
-    """Test `run` as it stands, then iterate until it ends or pauses."""
-    outer_loop, inner_loop = loops
-    max_steps = jnp.maximum(limits.max_steps - run.earlier, 0)
+class _Leg(NamedTuple):
+    """The steps up to the next test. A batch shares them, so `vmap` need not mask each one."""
 
-    def repeat(step: Callable[[S], S], state: S, count: Count) -> S:
-        start = jnp.zeros_like(count), state
-        return inner_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, step(c[1])), start)[1]
+    start: Count
+    count: Count
+    is_whole: Flag
+    """Whether it ends on the schedule, and not at the step limit."""
+    is_live: Flag
+    """Whether this member of the batch takes it."""
 
-    def unfinished(carry: tuple[Any, Run]) -> Any:
-        tested, run = carry
-        running = run.status == Status.max_steps.code
-        return ~tested | (running & (run.clock < jnp.minimum(max_steps, limits.pause)))
 
-    def iterate(carry: tuple[Any, Run]) -> tuple[Any, Run]:
-        tested, run = carry
-        # One clock for a whole batch keeps `vmap` from masking every step of the inner loop.
-        active = unfinished(carry)
-        clock = eqxi.unvmap_max(jnp.where(active, run.clock, 0))
-        scheduled = _next_test(clock, method.longest_run) - clock
-        allowed = jnp.where(tested, jnp.minimum(scheduled, max_steps - run.clock), 0)
-        count = -eqxi.unvmap_max(jnp.where(active, -allowed, -method.longest_run))
-        state = method.run(problem, run.state, clock, count, repeat)
+class _Carry(NamedTuple):
+    run: Run
+    scales: Scales | None
+    is_tested: Flag
 
-        probe = method.probe(problem, state)
-        seen = tree.stop_gradient(probe)
-        residuals = stopping.residuals(seen).astype(run.residuals.dtype)
-        steps = tree.stop_gradient(method.steps_of(state))
-        verdict = stopping.judge(
-            *tree.stop_gradient((problem, method, state, seen, limits.tolerance)),
-            best=stopping.Record.unpacked(run.record),
-            best_z=tree.stop_gradient((run.x, run.y)),
-            clock=run.clock + count,
-            is_last=run.clock + count >= max_steps,
-            is_live=active,
-            confirmed=jnp.where(run.clock + count == run.tries.clock, run.tries.confirmed, jnp.inf),
+
+class Driver(NamedTuple):
+    """What stays the same throughout a loop."""
+
+    problem: AbstractProblem
+    method: Method
+    limits: Limits
+    finish: Finish | None
+    loops: tuple[Loop, Loop]
+    shows_progress: bool
+
+    def advance(self, run: Run, scales: Scales | None) -> tuple[Run, Scales | None]:
+        """Test `run` as it stands, then iterate until it ends or pauses.
+
+        Without `scales` there is no tolerance, and neither its test nor a finish is traced.
+        """
+        start = batched_with(run.status, _Carry(run, scales, jnp.asarray(False)))
+        return self.loops[0](self._is_unfinished, self._iterate, start)[:2]
+
+    def _iterate(self, carry: _Carry) -> _Carry:
+        leg = self._next_leg(carry)
+        run = self._stepped(carry.run, leg)
+        probe = self.method.probe(self.problem, run.state)
+        run, scales, residuals = self._judged(carry._replace(run=run), probe, leg)
+        run = self._certified(run, probe, carry.run, leg)
+        run = self._recorded(run, probe, residuals)
+        run = self._reviewed(run, probe, leg)
+        return self._finished(run, scales, leg)
+
+    def _most_steps(self, run: Run) -> Count:
+        return jnp.maximum(self.limits.max_steps - run.earlier, 0)
+
+    def _is_unfinished(self, carry: _Carry) -> Flag:
+        run, end = carry.run, jnp.minimum(self._most_steps(carry.run), self.limits.pause)
+        return ~carry.is_tested | ((run.status == Status.max_steps.code) & (run.clock < end))
+
+    def _next_leg(self, carry: _Carry) -> _Leg:
+        run, is_live, longest = carry.run, self._is_unfinished(carry), self.method.longest_run
+        start = eqxi.unvmap_max(jnp.where(is_live, run.clock, 0))
+        scheduled = schedule.next_test(start, longest) - start
+        allowed = jnp.minimum(scheduled, self._most_steps(run) - run.clock)
+        allowed = jnp.where(carry.is_tested, allowed, 0)
+        count = -eqxi.unvmap_max(jnp.where(is_live, -allowed, -longest))
+        return _Leg(start, count, count == scheduled, is_live)
+
+    def _stepped(self, run: Run, leg: _Leg) -> Run:
+        def repeat(step: Callable[[S], S], state: S, count: Count) -> S:
+            start = jnp.zeros_like(count), state
+            return self.loops[1](lambda c: c[0] < count, lambda c: (c[0] + 1, step(c[1])), start)[1]
+
+        state = self.method.run(self.problem, run.state, leg.start, leg.count, repeat)
+        return run._replace(state=state, clock=run.clock + leg.count)
+
+    def _judged(self, carry: _Carry, probe: Probe, leg: _Leg) -> tuple[Run, Scales | None, Any]:
+        """The run with its status and its best iterate; and the residuals of this one."""
+        (run, scales, is_tested), state = carry, carry.run.state
+        iterate = verdict.Iterate(
+            *tree.stop_gradient((self.problem, probe, self.method.steps_of(state), state.geometry))
         )
-        finite = jnp.isfinite(jnp.sum(residuals) + tree.norm(seen.x) + tree.norm(seen.y))
-        status = jnp.where(finite, verdict.status, Status.nonfinite.code)
-        status = jnp.where(method.refutes_monotonicity(state), Status.not_monotone.code, status)
-        failed = jnp.any(run.status == _FAILURES)
-        status = jnp.where(failed, run.status, status)
-
-        certificate = run.certificate
-        if certificate is not None:
-            # Rounding grows with the iterate and drowns one leg's move, so some tries take it all.
-            is_whole = (clock + count) % (8 * method.longest_run) == 6 * method.longest_run
-            since = tree.where(~is_whole, (run.x, run.y), 0)
-            moved = tree.stop_gradient((problem, (seen.x, seen.y), since, state.geometry))
-            unproved = Status.max_steps.code, tree.zeros_like(certificate)
-            # A proof costs two more products, so it is tried only now and then.
-            due = (count > 0) & ((clock + count) % (2 * method.longest_run) == 0)
-            proved, certificate = jax.lax.cond(
-                due, lambda: infeasibility.certify(*moved), lambda: unproved
+        norms = verdict.survey(iterate, tree.stop_gradient((run.x, run.y)))
+        if scales is None:
+            found = verdict.without_tolerance(norms)
+        else:
+            scales = verdict.rescaled(iterate, norms, scales, run.clock, leg.is_live)
+            confirmed = jnp.where(run.clock == run.tries.clock, run.tries.confirmed, jnp.inf)
+            tolerance = tree.stop_gradient(self.limits.tolerance)
+            found = verdict.judge(
+                iterate, norms, scales, tolerance, run.record, run.clock, confirmed, leg.is_live
             )
-            status = jnp.where(status == Status.max_steps.code, proved, status)
-
-        # A review off the schedule would make a continued run differ from an unbroken one.
-        reviewed = method.review(problem, state, probe, clock + count)
-        state = chosen(count == scheduled, reviewed, state)
+        status = jnp.where(norms.is_finite, found.status, Status.nonfinite.code)
+        status = jnp.where(
+            self.method.refutes_monotonicity(state), Status.not_monotone.code, status
+        )
+        status = jnp.where(jnp.any(run.status == _FAILURES), run.status, status)
         # After an overflow, the last finite answer is the one worth keeping.
-        is_kept = stored((finite & verdict.is_kept) | (~finite & ~tested))
-        x, y, kept_residuals, record = tree.where(
-            is_kept,
-            (*verdict.answer(probe), residuals, verdict.record.packed()),
-            (run.x, run.y, jnp.where(finite, run.residuals, residuals), run.record),
+        is_kept = stored(jnp.where(norms.is_finite, found.is_kept, ~is_tested))
+        x, y, record = tree.where(
+            is_kept, (*found.answer(probe), found.record), (run.x, run.y, run.record)
         )
-        run = Run(
-            state,
-            run.clock + count,
-            run.earlier,
-            run.checksum,
-            status,
-            x,
-            y,
-            kept_residuals,
-            record,
-            run.tries,
-            run.history,
-            certificate,
+        residuals = jnp.where(is_kept | ~norms.is_finite, norms.residuals, run.residuals)
+        judged = run._replace(status=status, x=x, y=y, residuals=residuals, record=record)
+        return judged, scales, norms.residuals
+
+    def _certified(self, run: Run, probe: Probe, before: Run, leg: _Leg) -> Run:
+        if run.certificate is None:
+            return run
+        clock, period = leg.start + leg.count, 2 * self.method.longest_run
+        # Rounding grows with the iterate and drowns one leg's move, so some tries take it all.
+        since = tree.where(clock % (4 * period) != 3 * period, (before.x, before.y), 0)
+        moved = tree.stop_gradient((self.problem, (probe.x, probe.y), since, run.state.geometry))
+        # A proof costs two more products, so it is tried only now and then.
+        proved, certificate = jax.lax.cond(
+            (leg.count > 0) & (clock % period == 0),
+            lambda: infeasibility.certify(*moved),
+            lambda: (Status.max_steps.code, tree.zeros_like(run.certificate)),
         )
-        if run.history is not None:
-            objective = tree.stop_gradient(problem).objective(seen.x, seen.y, steps)
-            history = histories.record(
-                run.history, _tests_until(run.clock), run.earlier + run.clock, objective, residuals
-            )
-            run = run._replace(history=history)
-        if report is not None:
-            report(run)
-        if finish is None:
-            return jnp.ones_like(tested), run
-        is_due = finishing.is_due(finish, run.status, run.clock, max_steps, run.tries)
-        is_due &= active & limits.tolerance.is_set
-        run = jax.lax.cond(
+        status = jnp.where(run.status == Status.max_steps.code, proved, run.status)
+        return run._replace(status=status, certificate=certificate)
+
+    def _recorded(self, run: Run, probe: Probe, residuals: Any) -> Run:
+        steps = run.earlier + run.clock
+        if self.shows_progress:
+            is_running = (run.status == Status.max_steps.code) & (steps < self.limits.max_steps)
+            progress.report(steps, run.residuals, is_running)
+        if run.history is None:
+            return run
+        problem, *point = tree.stop_gradient(
+            (self.problem, probe.x, probe.y, self.method.steps_of(run.state))
+        )
+        row = steps, problem.objective(*point), residuals
+        history = histories.record(run.history, schedule.tests_until(run.clock), *row)
+        return run._replace(history=history)
+
+    def _reviewed(self, run: Run, probe: Probe, leg: _Leg) -> Run:
+        reviewed = self.method.review(self.problem, run.state, probe, leg.start + leg.count)
+        # A review off the schedule would make a continued run differ from an unbroken one.
+        return run._replace(state=chosen(leg.is_whole, reviewed, run.state))
+
+    def _finished(self, run: Run, scales: Scales | None, leg: _Leg) -> _Carry:
+        if self.finish is None or scales is None:
+            return _Carry(run, scales, jnp.ones_like(leg.is_live))
+        most_steps = self._most_steps(run)
+        is_due = finishing.is_due(self.finish, run.status, run.clock, most_steps, run.tries)
+        is_due &= leg.is_live & self.limits.tolerance.is_set
+        run, scales = jax.lax.cond(
             eqxi.unvmap_any(is_due),
-            lambda: finishing.finished(problem, method, run, is_due),
-            lambda: run,
+            lambda: finishing.finished(self.problem, self.method, run, scales, is_due),
+            lambda: (run, scales),
         )
-        return ~is_due | (run.status != Status.max_steps.code), run
-
-    return outer_loop(unfinished, iterate, _batched_with(run.status, (jnp.asarray(False), run)))[1]
+        return _Carry(run, scales, ~is_due | (run.status != Status.max_steps.code))
 
 
-def _batched_with(status: Count, carry: Any) -> Any:
+def batched_with(status: Count, carry: Any) -> Any:
     """`carry`, all batched if `status` is, which `vmap` would retrace the loop to find out."""
     anything = status >= 0
     return jax.tree.map(
         lambda leaf: jax.lax.select(anything, leaf, leaf) if eqx.is_array(leaf) else leaf, carry
     )
-
-
-# A test costs three steps or more, so tests thin out: from each of these step numbers on, they
-# come at the given interval, which balances their cost against the steps taken in vain.
-_SCHEDULE = ((0, 8), (16, 16), (64, 32), (512, Method.longest_run))
-
-
-def _next_test(clock: Count, longest: int) -> Count:
-    interval = jnp.zeros_like(clock)
-    for start, length in _SCHEDULE:
-        interval = jnp.where(clock >= start, min(length, longest), interval)
-    return (clock | (interval - 1)) + 1  # the intervals are powers of two
-
-
-def _tests_until(clock: Any) -> Any:
-    ends = [start for start, _ in _SCHEDULE[1:]] + [2**31 - Method.longest_run]
-    spans = zip(_SCHEDULE, ends, strict=True)
-    return sum((jnp.clip(clock, a, b) - a + length - 1) // length for (a, length), b in spans)

@@ -1,6 +1,5 @@
 """The driver as compiled programs: one to begin, and one to advance and report."""
 
-import functools
 import time
 from typing import Any, NamedTuple
 
@@ -22,8 +21,9 @@ from afba_jax.solver.reporting import progress
 from afba_jax.solver.reporting.solution import Label, Solution
 from afba_jax.solver.running import driver, finishing, resuming
 from afba_jax.solver.running.compilation import Opening, compiled, opening
-from afba_jax.solver.running.driver import Loop
-from afba_jax.solver.running.run import Limits, Run
+from afba_jax.solver.running.driver import Driver, Loop
+from afba_jax.solver.running.run import Limits, Run, Sequel
+from afba_jax.solver.stopping.scales import Scales, from_data
 from afba_jax.solver.stopping.status import Status
 from afba_jax.solver.stopping.verdict import Tolerance
 
@@ -46,62 +46,103 @@ class Task(NamedTuple):
     progress: bool
     is_warm: bool
 
+    @property
+    def has_fixed_steps(self) -> bool:
+        """Whether it is known to have no tolerance."""
+        tolerance = self.limits.tolerance
+        return is_concrete(tolerance) and not any(jax.device_get(tolerance))
+
+
+class _Setup(NamedTuple):
+    problem: AbstractProblem
+    method: Method
+    finish: Finish | None
+    run: Run
+    scales: Scales | None
+
 
 def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
     """Run `task` to its end. Outside a trace, pause a few times a second for Ctrl-C."""
+    setup, effort = _set_up(task, has_finish=loops is _PLAIN_LOOPS)  # it cannot be unrolled
+    if is_concrete((setup, task.limits)):
+        return _with_pauses(task, setup, effort, loops)[0]
+    limits = task.limits._replace(pause=_NO_PAUSE)
+    return compiled(_advance, "full")(setup, limits, loops=loops, show=task.progress)[0]
+
+
+def execute_twice(task: Task, sequel: Sequel) -> tuple[Solution, Solution]:
+    """The solution of `task`, and that of the same run carried on. One program serves both."""
+    setup, effort = _set_up(task, has_finish=True)
+    if not is_concrete((setup, task.limits)):
+        return compiled(_advance_twice, "full")(
+            setup, task.limits, sequel=sequel, show=task.progress
+        )
+    first, scales = _with_pauses(task, setup, effort, _PLAIN_LOOPS)
+    # As NumPy numbers they reuse the program that the first run compiled.
+    limits = jax.device_get(
+        jax.jit(Sequel.limits, static_argnums=0)(sequel, task.limits, first.state)
+    )
+    further = task._replace(resume=first, limits=limits)
+    setup = setup._replace(run=first.state, scales=scales)
+    return first, _with_pauses(further, setup, effort, _PLAIN_LOOPS)[0]
+
+
+def _set_up(task: Task, has_finish: bool) -> tuple[_Setup, Opening]:
     is_now = runs_now(task)
     first = opening((task.problem, task.x0, task.y0)) if is_now else Opening()
     # A named method, or a fixed number of steps, starts where it is told to. Outside a trace a
     # cold start takes the same program as a warm one, which then needs no compilation.
     screened = task.method is None and task.resume is None and (task.is_warm or is_now)
     screened &= not is_nonlinear(task.problem)  # its M need not be defined at 0
-    tolerance = task.limits.tolerance if screened else None
     stored, writer = (
         (None, None) if task.resume is None else (task.resume.state, task.resume.method)
     )
-    arguments = (*task[:4], stored, tolerance)
-    problem, method, finish, run, conditions = compiled(_begin, first.effort)(
-        *arguments, history=task.history, writer=writer
+    setup, conditions = compiled(_begin, first.effort)(
+        *task[:4],
+        stored,
+        task.limits.tolerance if screened else None,
+        history=task.history,
+        writer=writer,
+        is_tested=is_now or not task.has_fixed_steps,
     )
-    # Newton steps have no derivative to unroll.
-    finish = finish if loops is _PLAIN_LOOPS else None
-    options = {"loops": loops, "show": task.progress}
-    leaves = jax.tree.leaves((problem, run, task.limits))
-    if not is_concrete(leaves):
-        limits = task.limits._replace(pause=_NO_PAUSE)
-        # A fixed number of steps needs neither the memory nor the compile time of the full test.
-        if is_concrete(limits.tolerance) and not any(map(float, limits.tolerance)):
-            limits, finish = limits._replace(tolerance=None), None
-        return compiled(_advance, "full")(problem, method, run, limits, finish, **options)
+    if is_concrete((setup, task.limits)):
+        _raise_if_broken(conditions)
+    return setup if has_finish else setup._replace(finish=None), first
 
-    _raise_if_broken(conditions)
+
+def _with_pauses(
+    task: Task, setup: _Setup, first: Opening, loops: tuple[Loop, Loop]
+) -> tuple[Solution, Scales]:
+    # Called from here, a finish is compiled only if it is needed.
+    finish = None if task.has_fixed_steps else jax.device_get(setup.finish)
+    problem, method, _, run, scales = setup
     clock = 0 if task.resume is None else int(jax.device_get(run.clock))
-    entries = sum(getattr(leaf, "size", 0) for leaf in leaves)
+    entries = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves((problem, run)))
     stride = _ENTRIES_BEFORE_FIRST_PAUSE // (entries + 2**12)
     stride *= method.longest_run == Method.longest_run  # other steps are far dearer
     solution, passed = task.resume, clock - 1
-    finish = (
-        jax.device_get(finish) if finish and jax.device_get(task.limits.tolerance).is_set else None
-    )
     try:
         while True:
             started = time.perf_counter()
             effort, until = first if clock < first.steps else ("full", _NO_PAUSE)
-            pause = np.int32(min(clock + 1 + stride, until))
-            if finish is not None:  # called from here, it is compiled only if it is needed
-                pause = np.int32(min(pause, finish.next_after(passed)))
-            limits = task.limits._replace(pause=pause)
-            solution = compiled(_advance, effort)(problem, method, run, limits, None, **options)
+            pause = min(clock + 1 + stride, until, finish.next_after(passed) if finish else until)
+            solution, scales = compiled(_advance, effort)(
+                _Setup(problem, method, None, run, scales),
+                task.limits._replace(pause=np.int32(pause)),
+                loops=loops,
+                show=task.progress,
+            )
             run, previous = solution.state, clock
             *counts, tries = jax.device_get((run.status, run.clock, solution.steps, run.tries))
             status, clock, steps = map(int, counts)
             allowed, passed = task.limits.max_steps - (steps - clock), clock
             if finish and finishing.is_due(finish, status, np.int32(clock), allowed, tries):
-                run = compiled(finishing.finished, first.effort)(problem, method, run, np.True_)
+                finished = compiled(finishing.finished, first.effort)
+                run, scales = finished(problem, method, run, scales, np.True_)
                 if jax.device_get(run.status) == Status.max_steps.code:
                     continue
             if status != Status.max_steps.code or steps >= task.limits.max_steps:
-                return solution
+                return solution, scales
             if run.clock.is_fully_addressable:  # several hosts must all pause at the same step
                 rate = (clock - previous) / (time.perf_counter() - started)
                 stride = int(rate * _SECONDS_PER_PAUSE)
@@ -117,9 +158,9 @@ def execute(task: Task, loops: tuple[Loop, Loop] = _PLAIN_LOOPS) -> Solution:
 
 def first_run(problem: AbstractProblem, method: object, x0: Vector, y0: Vector) -> tuple[Run, str]:
     """The run before any step, and the name of its method."""
-    method = with_precision(method, precision_of(x0))
-    _, method, _, run, _ = _begin(problem, method, x0, y0, None, None, history=False, writer=None)
-    return run, name_of(method)
+    arguments = problem, with_precision(method, precision_of(x0)), x0, y0, None, None
+    setup, _ = _begin(*arguments, history=False, writer=None, is_tested=False)
+    return setup.run, name_of(setup.method)
 
 
 def _begin(
@@ -132,31 +173,28 @@ def _begin(
     *,
     history: bool,
     writer: str | None,
-) -> tuple[AbstractProblem, Method, Finish | None, Any, list[Condition]]:
+    is_tested: bool,
+) -> tuple[_Setup, list[Condition]]:
     problem, chosen, _, finish, _ = plan(problem, method, space_of(x0))
     prepared = problem.prepare()
-    chosen = chosen.prepared_for(*tree.stop_gradient((prepared, x0, y0)))
-    may_discard = None if tolerance is None else tolerance.is_set
-    run, conditions = driver.begin(prepared, chosen, x0, y0, history, may_discard)
+    fixed = tree.stop_gradient((prepared, x0, y0))
+    chosen = chosen.prepared_for(*fixed)
+    may_drop_start = None if tolerance is None else tolerance.is_set
+    run, conditions = driver.begin(prepared, chosen, x0, y0, history, may_drop_start)
+    scales = from_data(*fixed, tree.stop_gradient(run.state.geometry)) if is_tested else None
+    finish = finish.prepared_for(prepared, x0) if finish and is_tested else None
     run = run._replace(checksum=resuming.checksum(method))
     if stored is not None:
         run = resuming.continued(run, stored, writer == name_of(chosen), method)
-    return prepared, chosen, finish and finish.prepared_for(prepared, x0), run, conditions
+    return _Setup(prepared, chosen, finish, run, scales), conditions
 
 
 def _advance(
-    problem: AbstractProblem,
-    method: Method,
-    run: Run,
-    limits: Limits,
-    finish: Finish | None,
-    *,
-    loops: Any,
-    show: bool,
-) -> Solution:
-    report = functools.partial(progress.report, max_steps=limits.max_steps) if show else None
-    run = driver.advance(problem, method, run, limits, loops, report, finish)
-    return Solution(
+    setup: _Setup, limits: Limits, *, loops: Any, show: bool
+) -> tuple[Solution, Scales | None]:
+    problem, method, finish, run, scales = setup
+    run, scales = Driver(problem, method, limits, finish, loops, show).advance(run, scales)
+    solution = Solution(
         x=run.x,
         y=run.y,
         status=Status(run.status),
@@ -170,6 +208,22 @@ def _advance(
         state=run,
         label=Label(name_of(method)),
     )
+    return solution, scales
+
+
+def _advance_twice(
+    setup: _Setup, asked: Limits, *, sequel: Sequel, show: bool
+) -> tuple[Solution, Solution]:
+    def once(carry: Any, _: None) -> tuple[Any, Solution]:
+        run, scales, limits = carry
+        limits = limits._replace(pause=_NO_PAUSE)
+        started = setup._replace(run=run, scales=scales)
+        solution, scales = _advance(started, limits, loops=_PLAIN_LOOPS, show=show)
+        return (solution.state, scales, sequel.limits(asked, solution.state)), solution
+
+    start = driver.batched_with(setup.run.status, (setup.run, setup.scales, asked))
+    _, both = jax.lax.scan(once, start, length=2)
+    return jax.tree.map(lambda a: a[0], both), jax.tree.map(lambda a: a[1], both)
 
 
 def _raise_if_broken(conditions: list[Condition]) -> None:

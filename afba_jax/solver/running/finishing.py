@@ -10,7 +10,9 @@ from afba_jax.methods import Method
 from afba_jax.methods.finish import Finish, polished
 from afba_jax.problems import AbstractProblem
 from afba_jax.solver.running.run import Run, Tries
+from afba_jax.solver.stopping.scales import Scales
 from afba_jax.solver.stopping.status import Status
+from afba_jax.solver.stopping.verdict import Record
 
 
 def is_due(finish: Finish, status: Any, clock: Any, max_steps: Any, tries: Tries) -> Any:
@@ -22,7 +24,9 @@ def is_due(finish: Finish, status: Any, clock: Any, max_steps: Any, tries: Tries
     return (is_slow | is_unsure) & ~tries.is_final & (clock != tries.clock) & (clock < max_steps)
 
 
-def finished(problem: AbstractProblem, method: Method, run: Run, is_due: Flag) -> Run:
+def finished(
+    problem: AbstractProblem, method: Method, run: Run, scales: Scales, is_due: Flag
+) -> tuple[Run, Scales]:
     """`run`, restarted where Newton steps land if that is better. It then needs a test."""
     geometry = run.state.geometry
     found = polished(problem, (run.x, run.y), geometry, is_due)
@@ -30,8 +34,9 @@ def finished(problem: AbstractProblem, method: Method, run: Run, is_due: Flag) -
     restarted = run._replace(
         state=method.start(problem, x, y, geometry),
         status=jnp.full_like(run.status, Status.max_steps.code),
-        record=jnp.zeros_like(run.record),
+        record=Record.none(like=run.record.error),
     )
     tried = Tries(run.clock, found.is_exact | (run.status != Status.max_steps.code), found.error)
     tries = tree.where(is_due, tried, run.tries)
-    return tree.where(found.is_better, restarted, run)._replace(tries=tries)
+    scales = scales._replace(clock=jnp.where(found.is_better, -1, scales.clock))
+    return tree.where(found.is_better, restarted, run)._replace(tries=tries), scales

@@ -1,6 +1,6 @@
 """What the driver carries, and what limits it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -8,7 +8,11 @@ from afba_jax.base.tree import Count, Flag, Scalar, Vector
 from afba_jax.methods.base import Iterate
 from afba_jax.solver.reporting import history as histories
 from afba_jax.solver.stopping import infeasibility
-from afba_jax.solver.stopping import verdict as stopping
+from afba_jax.solver.stopping.scales import Pair
+from afba_jax.solver.stopping.status import Status
+from afba_jax.solver.stopping.verdict import Record, Tolerance
+
+_LEAST_FURTHER_STEPS = 2**12
 
 
 class Tries(NamedTuple):
@@ -41,17 +45,44 @@ class Run(NamedTuple):
     """The code of `max_steps` while the run could go on."""
     x: Vector
     y: Vector
-    residuals: stopping.Pair
-    record: stopping.Pair
-    """A packed `stopping.Record` of x and y."""
+    residuals: Pair
+    record: Record
     tries: Tries
     history: histories.History | None
     certificate: infeasibility.Certificate | None
 
+    @property
+    def has_ended(self) -> Flag:
+        """Whether it came as near to a solution as it was asked to, or can."""
+        return (self.status == Status.converged.code) | (self.status == Status.stalled.code)
+
 
 class Limits(NamedTuple):
-    tolerance: Any
-    """A `stopping.Tolerance`. The loop also takes `None` for one that is not set."""
+    tolerance: Tolerance
     max_steps: Count
     pause: Count
     """Return at the first test from this step on, to let Python see a Ctrl-C."""
+
+
+class Sequel(NamedTuple):
+    """How far a run that has ended goes on, for the sake of a derivative."""
+
+    aim: float
+    """The share of its tolerance to go on to."""
+    least_rtol: float
+    """A tighter one counts as this."""
+    effort: int
+    """The further steps allowed for each one that it took."""
+    max_steps: int | None
+    """Or else their number."""
+
+    def tolerance(self, asked: Tolerance) -> Tolerance:
+        return Tolerance(self.aim * jnp.maximum(asked.rtol, self.least_rtol), self.aim * asked.atol)
+
+    def limits(self, asked: Limits, run: Run, taken: int | None = None) -> Limits:
+        """For a run that counts from `taken`, or goes on. One that was cut short stays as it is."""
+        steps = run.earlier + run.clock
+        further = self.effort * jnp.minimum(steps, 2**25) + _LEAST_FURTHER_STEPS
+        further = further if self.max_steps is None else min(self.max_steps, 2**29)
+        most = (steps if taken is None else taken) + jnp.where(run.has_ended, further, 0)
+        return Limits(self.tolerance(asked.tolerance), *[most.astype(jnp.int32)] * 2)

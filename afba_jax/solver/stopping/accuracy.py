@@ -1,157 +1,163 @@
-"""How far a probe is from a solution, measured on the problem's own data at that point."""
+"""The stopping rule: how far a point is from a solution, as a share of the problem's scales.
 
-import math
+The point takes one prox step, so long that a force as large as the terms of an entry would move that
+entry by its own size. The method's steps play no part, since rounding can swallow a short one.
+With r = move/step, each of the two optimality conditions has three errors:
+
+    norm       ‖r‖ / (√(‖terms‖ ‖sizes‖) + share · ‖sizes‖)
+    entries    the root mean square of rᵢ/sizeᵢ, in which no entry can hide by being small
+    gap        its part of the duality gap / (|objective| + share · the objective's scale)
+
+The sizes are those of the terms before they cancel. `share` keeps a scale where the terms vanish.
+"""
+
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
 
 from afba_jax.base import tree
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.methods import Geometry
-from afba_jax.problems import AbstractProblem, Probe, Steps
-from afba_jax.solver.stopping import gap as gaps
-from afba_jax.solver.stopping import sizes
-from afba_jax.solver.stopping.sizes import CANCELLATION, Sizes, magnitude, ratio
+from afba_jax.problems import AbstractProblem, Probe, Problem, Steps
+from afba_jax.solver.stopping.scales import Lengths, Pair, Scales, uncancelled
 
+_CANCELLATION = 1e-3
 USUAL_ROUNDING, MOST_ROUNDING = 4, 64
 """What an iteration makes of one rounding error: as a rule, and at most."""
-
-# Entries get more of both, since a random estimate of their size is now and then far too small.
-_ENTRY_TOLERANCES, _ENTRY_ROUNDING = 10, 2
-# That is for up to 2⁸ entries. The rounding of a long sum or an FFT grows as its logarithm.
-_SHORT = 2**8
-# Cancellation in L or L* costs fewer digits than in a Hessian, and shows the noise of the other's
-# step. So there an entry's terms count as at least this share of their uncancelled size.
-_COUPLED = 0.3
+_GAP_TOLERANCES = 8, 1  # Σ|x||r| overrates what the error of x costs by far
 
 
 class Errors(NamedTuple):
-    """Each is the least `rtol` at which a form of the test passes."""
+    """The least `rtol` that each condition meets."""
 
-    measured: Scalar
-    unexplained: Scalar
-    """With all excused that rounding could account for."""
-    final: Scalar
-    """For when only rounding is left, which then still excuses no stuck entry and no gap."""
-    of_x: Scalar
-    of_y: Scalar
-    """`measured`, without the condition of the other variable."""
+    usual: Pair
+    final: Pair
+    """With a larger share, for when no digits are left."""
+    is_rounding: Bool[Array, "2"]
+    """Whether the rounding of the method's step could account for its whole residual."""
 
 
-class _Condition(NamedTuple):
-    """One optimality condition. Vectors are shaped like its variable."""
-
-    residual: Scalar
-    size: Scalar
-    rounding: Vector
-    """What one rounding error in each term, and in the step, does to the residual."""
-    moves: Scalar
-    """How far a long step moves the entries, each relative to its own size."""
-    unexplained_moves: Scalar
-    move_size: Scalar
-    """The share of the terms that does not cancel, times the tolerances allowed."""
-    subgradient: Vector
-    """Where the long step lands."""
-
-    def error(self, units: int, moves: Scalar) -> Scalar:
-        of_norm = ratio(self.residual - units * tree.norm(self.rounding), self.size)
-        growth = math.log(max(tree.size(self.rounding), _SHORT), _SHORT)
-        least = _ENTRY_ROUNDING * growth * units * jnp.finfo(moves.dtype).eps
-        return jnp.maximum(of_norm, ratio(moves - least, self.move_size))
+def default_rtol(precision: Any) -> float:
+    return 1e-6 if jnp.finfo(precision).bits == 64 else 1e-4
 
 
 def errors(
-    problem: AbstractProblem, probe: Probe, steps: Steps, geometry: Geometry, atol: Scalar
+    problem: AbstractProblem,
+    probe: Probe,
+    steps: Steps,
+    geometry: Geometry,
+    scales: Scales,
+    lengths: Lengths,
+    atol: Scalar,
 ) -> Errors:
-    """The largest of the relative errors of the residuals, of the entries and of the objective."""
+    x, y, (u, gradient, _), (_, smoothing, minus_Lx) = probe
+    eps, warm = jnp.finfo(atol.dtype).eps, problem.near(x)
+    sizes = uncancelled(problem, geometry, lengths, scales.cost / max(tree.size(x), 1), scales.force)
+    sizes = tree.broadcast_to((sizes[0], None if y is None else sizes[1]), (x, y))
+    ceilings = scales.ceilings or sizes
+    of_x = _long_step(
+        x, probe.stationarity, sizes[0], ceilings[0], lengths.in_metric[0], geometry.columns, steps.primal,
+        warm.resolvent, warm.pool,
+    )  # fmt: skip
+    of_y = _long_step(
+        y, probe.feasibility, sizes[1], ceilings[1], lengths.in_metric[1], geometry.rows, steps.dual,
+        warm.dual_resolvent, warm.dual_pool,
+    )  # fmt: skip
 
-    def sums(x: Vector, y: Vector) -> Vector:
-        primal = tree.add(problem.smooth_slope(x), problem.couple_adjoint(y))
-        return primal, tree.subtract(problem.dual_forward(y), problem.couple(x))
-
-    z, terms = (probe.x, probe.y), (probe.stationarity, probe.feasibility)
-    found = sizes.measure(sums, z, geometry)
-    found = sizes.within_data(found, problem, probe)
-    warm = problem.near(probe.x)
-    proxes = (warm.resolvent, warm.pool), (warm.dual_resolvent, warm.dual_pool)
-    of_x, of_y = (
-        _condition(z[i], terms[i], Sizes(*(pair[i] for pair in found)), steps[i], *proxes[i], atol)
-        for i in range(2)
+    # F(x) − F* ≤ ⟨r, x − x*⟩ + ⟨y, v − Lx⟩ + g(Lx) − g(v), in which |x| stands for |x − x*|.
+    image = tree.negate(tree.add(smoothing, minus_Lx))
+    direct, composed = problem.values(x, image)
+    _, inside = problem.values(x, tree.add(image, of_y.residual))
+    values = tree.finite(jnp.array([*direct, *inside], atol.dtype))
+    cost = tree.magnitude(gradient, problem.tilt(x))
+    pull = tree.magnitude(u, tree.add(*probe.stationarity[1:]))
+    sums = tree.totals(
+        *(term for pair in zip(of_x.summands, of_y.summands, strict=True) for term in pair),
+        tree.products(pull, tree.magnitude(of_x.move)),
+        tree.products(cost, tree.magnitude(x)),
+        tree.squares(probe.dual_residual),
+        tree.products(y, smoothing),
+        tree.products(
+            tree.magnitude(
+                x,
+            ),
+            tree.magnitude(u, gradient),
+        ),
+        tree.products(tree.magnitude(x), of_x.size),
+        [abs(tree.finite(a - b)) for a, b in zip(composed, inside, strict=True)],
     )
-    if probe.y is not None:
-        is_flat = (geometry.smoothness == 0) & (problem.strong_convexity() == 0)
-        of_x = of_x._replace(move_size=jnp.maximum(of_x.move_size, jnp.where(is_flat, _COUPLED, 0)))
-        of_y = of_y._replace(move_size=jnp.maximum(of_y.move_size, _COUPLED))
-    rounding = of_x.rounding, of_y.rounding
+    residual, terms, size, entries, plain, noise, rounding = jnp.sqrt(sums[:14]).reshape(7, 2)
+    gaps, (unspent, resolution, square, smoothed, work, most_work, of_g) = sums[14:16], sums[16:]
 
-    def measured() -> gaps.Gap:
-        return gaps.measure(problem, probe, of_y.subgradient, found.uncancelled, rounding)
+    curved = tree.safe_divide(square, problem.strong_convexity(), jnp.inf)
+    # Far along a ray, residuals can round to 0 at an x whose objective has no digit right.
+    of_f = jnp.minimum(gaps[0] + unspent, curved) + eps * resolution
+    gaps = jnp.stack([of_f, jnp.maximum(gaps[1], of_g)])
+    objective = abs(jnp.sum(values)) + abs(smoothed) + eps * resolution
+    scale = jnp.sum(abs(tree.finite(scales.values - values))) + scales.cost
+    if not isinstance(problem, Problem):
+        objective, scale = work, most_work
 
-    # The branch comes after the sums above, so that their memory is free for its own.
-    # A batch takes it as one, or `vmap` would copy shared matrices for each member.
-    sums_done = ~jnp.isnan(of_x.moves + of_x.unexplained_moves + of_x.move_size + of_x.size)
-    unknown = tree.add(tree.zeros_like(jax.eval_shape(measured)), jnp.nan)
-    gap = jax.lax.cond(eqxi.unvmap_any(sums_done), measured, lambda: unknown)
-
-    apart, size = problem.disagreement(probe.x) - atol, tree.norm(probe.x)
-
-    def each(of_gap: Scalar, units: int, is_excused: bool = False) -> list[Scalar]:
-        of_gap = jnp.maximum(of_gap, ratio(apart, size) - units * jnp.finfo(atol.dtype).eps)
-        both = (
-            c.error(units, c.unexplained_moves if is_excused else c.moves) for c in (of_x, of_y)
-        )
-        return [jnp.maximum(error, of_gap).astype(atol.dtype) for error in both]
-
-    within_atol = jnp.maximum(of_x.residual, of_y.residual) <= 0
-    usual = each(gap.error(atol), USUAL_ROUNDING)
-    excused = each(gap.error(atol, MOST_ROUNDING), MOST_ROUNDING, is_excused=True)
-    final = each(jnp.where(within_atol, 0, gap.final_error(atol, MOST_ROUNDING)), MOST_ROUNDING)
-    return Errors(jnp.maximum(*usual), jnp.maximum(*excused), jnp.maximum(*final), *usual)
+    units = np.array([[USUAL_ROUNDING], [MOST_ROUNDING]])
+    share = (_CANCELLATION + units * eps / default_rtol(atol.dtype)).astype(atol.dtype)
+    of_norm = _ratio(residual, jnp.sqrt(terms) * jnp.sqrt(size) + share * size)
+    whole = np.array(_GAP_TOLERANCES, atol.dtype) * objective + share * scale
+    of_gap = tree.safe_divide(jnp.maximum(gaps - atol, 0), whole)
+    apart = _ratio(problem.disagreement(x) - atol, lengths.plain[0] * tree.size(x) ** 0.5)
+    beyond_atol = jnp.maximum(1 - _ratio(atol, plain), 0)
+    found = jnp.maximum(beyond_atol * jnp.maximum(of_norm, entries), of_gap)
+    return Errors(*jnp.maximum(found, apart), noise <= MOST_ROUNDING * eps * rounding)
 
 
-def _condition(
+class _LongStep(NamedTuple):
+    move: Vector
+    residual: Vector
+    size: Vector
+    summands: list[Vector]
+
+
+def _long_step(
     point: Vector,
     terms: tuple[Vector, Vector, Vector],
-    found: Sizes,
-    step: Scale,
+    whole: Vector,
+    ceiling: Vector,
+    length: Scalar,
+    metric: Scale,
+    short: Scale,
     prox: Callable[[Vector, Scale], Vector],
     pool: Callable[[Vector], Scale],
-    atol: Scalar,
-) -> _Condition:
-    """The error of the entries is how far one more step of the prox would move each.
-
-    The method's own step may be so short that rounding swallows a force, or the slope of f. This
-    one is so long that a force as large as an entry's terms moves it by its own size.
-    """
+) -> _LongStep:
     if point is None:
-        zero = jnp.zeros_like(atol)
-        return _Condition(zero, zero, None, zero, zero, zero, None)
-    eps, force = jnp.finfo(atol.dtype).eps, tree.add(*terms[1:])
-    reach = pool(tree.add(magnitude(point), found.typical))
-    size = pool(magnitude(*terms[1:], found.uncancelled, found.padding))
+        return _LongStep(None, None, None, [None] * 8)
+    tiny, own = jnp.finfo(length.dtype).eps ** 2, tree.magnitude(*terms)
+    reach = tree.apply(lambda z, m: abs(z) + length * jax.lax.rsqrt(m), point, metric)
+    size, whole = tree.add(own, tree.apply(jnp.minimum, whole, ceiling)), tree.add(own, whole)
     # Where either is 0 the step is extreme, but finite.
-    usual = pool(tree.broadcast_to(step, point))
-    reach = tree.apply(lambda r, s, usual: r + eps**2 * usual * s, reach, size, usual)
-    long = tree.apply(
-        lambda r, s, usual: tree.safe_divide(r, s + eps**2 * r / usual, usual), reach, size, usual
-    )
-    move = tree.subtract(point, prox(tree.subtract(point, tree.multiply(long, force)), long))
-    moves = tree.add_scaled(magnitude(move), -atol, tree.broadcast(long, move))
+    reach, size = tree.add_scaled(reach, tiny, tree.multiply(short, size)), size
+    size = tree.add_scaled(size, tiny, tree.divide(reach, short))
+    reach, size = pool(reach), pool(size)
+    step = tree.apply(tree.safe_divide, reach, size, pool(tree.broadcast_to(short, point)))
+    force = tree.add(*terms[1:])
+    move = tree.subtract(point, prox(tree.subtract(point, tree.multiply(step, force)), step))
+    residual, size = tree.divide(move, step), tree.broadcast_to(size, point)
+    weights = tree.reciprocal(metric)
+    summands = [
+        tree.squares(residual, weights),
+        tree.squares(own, weights),
+        tree.squares(tree.apply(jnp.maximum, size, whole), weights),
+        tree.squares(tree.apply(_ratio, tree.magnitude(move), reach), 1 / max(tree.size(point), 1)),
+        tree.squares(tree.magnitude(residual, tree.add(terms[0], force)), 0.25),
+        tree.squares(tree.add(terms[0], force), short),
+        tree.squares(tree.add(size, tree.divide(tree.magnitude(point), short)), short),
+        tree.products(tree.magnitude(point), tree.magnitude(residual)),
+    ]
+    return _LongStep(move, residual, size, summands)
 
-    rounded = tree.add(magnitude(*terms, tree.divide(point, step)), found.uncancelled)
-    rounding = tree.multiply(eps, rounded)
-    unexplained = tree.add_scaled(moves, -MOST_ROUNDING, tree.multiply(long, rounding))
-    largest = jax.tree.map(lambda a, b, c: jnp.maximum(jnp.maximum(abs(a), abs(b)), abs(c)), *terms)
-    share = sizes.relative_error(magnitude(force), size)
-    return _Condition(
-        residual=tree.norm(tree.add(terms[0], force)) - atol,
-        size=tree.norm(tree.add_scaled(largest, CANCELLATION, found.uncancelled)),
-        rounding=rounding,
-        moves=sizes.relative_error(moves, reach),
-        unexplained_moves=sizes.relative_error(unexplained, reach),
-        move_size=jnp.minimum(_ENTRY_TOLERANCES * (share + CANCELLATION), 1),
-        subgradient=tree.subtract(tree.divide(move, long), force),
-    )
+
+def _ratio(error: Any, size: Any) -> Array:
+    """error/size, or 0 if there is no error."""
+    return jnp.maximum(error, 0) / jnp.where(error > 0, size, 1)

@@ -11,12 +11,11 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.spaces import space_of
-from afba_jax.base.tree import Flag, Scalar, Vector
+from afba_jax.base.tree import Flag, Scalar, Scale, Vector
 from afba_jax.functions import Function, Zero
 from afba_jax.methods import Geometry
 from afba_jax.problems import AbstractProblem, Problem
-from afba_jax.solver.stopping import sizes
-from afba_jax.solver.stopping.sizes import uncancelled_bounds
+from afba_jax.solver.stopping.scales import sensitivity
 from afba_jax.solver.stopping.status import Status
 
 _ENTRY_DEFECT = 1e-3
@@ -42,23 +41,22 @@ def certify(
     problem: Problem, z: Vector, earlier: Vector, geometry: Geometry
 ) -> tuple[Any, Certificate]:
     """The status code that the move from `earlier` to z proves, or that of `max_steps`."""
-    (x, y), (dx, dy) = z, tree.subtract(z, earlier)
+    (x, y), (dx, dy) = z, _units(tree.subtract(z, earlier))
     infeasible = unbounded = jnp.asarray(False)
     if _may_be_unbounded(problem):
-        dx, unbounded = _descends(problem, x, y, _unit(dx), geometry)
+        dx, unbounded = _descends(problem, x, y, dx, geometry)
     if _may_be_infeasible(problem):
         if _may_be_unbounded(problem):
             # A ray of descent may exist with no feasible point, and the run along it hides that.
-            nearest = _least_violation(problem, (x, y), geometry, unbounded)
-            x, dy = tree.where(unbounded, nearest, (x, dy))
+            nearest, slope = _least_violation(problem, (x, y), geometry, unbounded)
+            x, dy = tree.where(unbounded, (nearest, _units((dx, slope))[1]), (x, dy))
         # Where that ray has ruled out a solution, this only tells the cause, and may be less sure.
-        margin = _margin(x) ** jnp.where(unbounded, 0.5, 1).astype(geometry.norm.dtype)
-        dy, infeasible = _separates(problem, x, _unit(dy), geometry, margin)
+        margin = jnp.where(unbounded, _margin(x) ** 0.5, _margin(x)).astype(geometry.norm.dtype)
+        dy, infeasible = _separates(problem, x, dy, geometry, margin)
     unbounded &= ~infeasible
     code = jnp.where(unbounded, Status.dual_infeasible.code, Status.max_steps.code)
-    certificate = Certificate(
-        tree.where(unbounded, _unit(dx), 0), tree.where(infeasible, _unit(dy), 0)
-    )
+    dx, dy = _units((dx, dy))
+    certificate = Certificate(tree.where(unbounded, dx, 0), tree.where(infeasible, dy, 0))
     return jnp.where(infeasible, Status.primal_infeasible.code, code), certificate
 
 
@@ -68,9 +66,10 @@ def _separates(
     dy, g_support = _or_zero(problem.total_g).domain_support(dy)
     pull = tree.negate(problem.couple_adjoint(dy))
     held, f_support = _or_zero(problem.f).domain_support(pull)
-    size = uncancelled_bounds(tree.zeros_like(x), dy, geometry)[1]
     defect = tree.subtract(pull, held)
-    proved = _proves(-(g_support + f_support), tree.norm(defect), size, x, margin)
+    error, reach, length = tree.norms((defect, 1.0), (x, 1.0), (dy, geometry.rows))
+    size = geometry.norm * length * _typical_root(geometry.columns, x)
+    proved = _proves(-(g_support + f_support), error, size, reach, margin)
     return dy, proved & _holds_by_entry(problem, (tree.zeros_like(x), dy), 0, defect, geometry)
 
 
@@ -80,15 +79,21 @@ def _descends(
     dx, f_slope = _or_zero(problem.f).recession(dx)
     image, origin = problem.couple(dx), tree.zeros_like(x)
     free, g_slope = (None, 0.0) if problem.g is None else _or_zero(problem.total_g).recession(image)
-    gain = -(f_slope + g_slope + tree.dot(problem.cocoercive(origin), dx))
-    ray, defect = (dx, tree.zeros_like(y)), tree.subtract(image, free)
-    bounds = uncancelled_bounds(*ray, geometry)
-    stays_feasible = _proves(gain, tree.norm(defect), bounds[0], y, _margin(x))
-    stays_feasible &= _holds_by_entry(problem, ray, 1, defect, geometry)
-    stays_flat = _proves(gain, tree.norm(problem.curvature(origin, dx)), bounds[1], x, _margin(x))
+    slope, defect = problem.cocoercive(origin), tree.subtract(image, free)
+    gain, (N, beta, _, _, C, R, D) = -(f_slope + g_slope + tree.dot(slope, dx)), geometry
+    norms = tree.norms(
+        *((v, 1.0) for v in (defect, problem.curvature(origin, dx), y, x)),
+        (dx, C),
+        (dx, D),
+        (slope, 1.0),
+    )
+    bounds = norms[4:6] * jnp.stack([N * _typical_root(R, y), beta * _typical_root(D, x)])
+    # It must stay feasible, and h must stay flat along it.
+    proved = jnp.all(_proves(gain, norms[:2], bounds, norms[2:4], _margin(x)))
+    proved &= _holds_by_entry(problem, (dx, tree.zeros_like(y)), 1, defect, geometry)
     # A slope lost in the rounding of its own terms is no descent.
-    scale = abs(f_slope) + abs(g_slope) + tree.norm(problem.cocoercive(origin))
-    return dx, stays_feasible & stays_flat & (gain > 100 * jnp.finfo(gain.dtype).eps * scale)
+    scale = abs(f_slope) + abs(g_slope) + norms[6]
+    return dx, proved & (gain > 100 * jnp.finfo(gain.dtype).eps * scale)
 
 
 def _least_violation(problem: Problem, like: Vector, geometry: Geometry, is_wanted: Flag) -> Vector:
@@ -103,8 +108,11 @@ def _least_violation(problem: Problem, like: Vector, geometry: Geometry, is_want
         descended = tree.add_scaled(ahead, -step, tree.divide(problem.couple_adjoint(y), C))
         x = problem.resolvent(descended, no_step)
         move, velocity = tree.subtract((x, x), (ahead, last))
-        age = jnp.where(tree.dot(move, tree.multiply(C, velocity)) < 0, 0, age)
-        moves = tree.weighted_norm(move, C) > precision.eps * tree.weighted_norm(x, C)
+        along, moved, size = tree.totals(
+            tree.products(move, tree.multiply(C, velocity)),
+            *(tree.squares(v, C) for v in (move, x)),
+        )
+        age, moves = jnp.where(along < 0, 0, age), moved > precision.eps**2 * size
         return count + 1, age + 1, tree.add_scaled(x, age / (age + 3), velocity), (x, y), moves
 
     zeros = tree.zeros_like(like)
@@ -112,9 +120,9 @@ def _least_violation(problem: Problem, like: Vector, geometry: Geometry, is_want
     return jax.lax.while_loop(lambda c: c[-1] & (c[0] < _FEASIBILITY_STEPS), iterate, start)[3]
 
 
-def _proves(gain: Scalar, defect: Scalar, size: Scalar, iterate: Vector, margin: Any) -> Flag:
+def _proves(gain: Scalar, defect: Scalar, size: Scalar, reach: Scalar, margin: Any) -> Flag:
     """Any solution has norm at least gain/defect; `size` is what the defect is small against."""
-    eps, reach = jnp.finfo(gain.dtype).eps, tree.norm(iterate)
+    eps = jnp.finfo(gain.dtype).eps
     return (gain > (margin * defect + 100 * eps * size) * reach) & (margin * defect <= size)
 
 
@@ -132,11 +140,31 @@ def _holds_by_entry(
     def sums(x: Vector, y: Vector) -> Vector:
         return problem.couple_adjoint(y), problem.couple(x)
 
-    # Ones in the empty half let the scales of the entries in the other show.
-    z = tuple(tree.add(half, 1) if i == side else half for i, half in enumerate(ray))
-    found = sizes.measure(sums, z, geometry)
-    padded = tree.add(found.uncancelled, found.padding)[side]
-    return sizes.relative_error(sizes.magnitude(defect), padded) <= _ENTRY_DEFECT
+    # An entry of the ray that is 0 still shows the scale of its row or column.
+    metrics = geometry.columns, geometry.rows
+    lengths = tree.norms(*zip(ray, metrics, strict=True))
+    reach = tuple(
+        tree.apply(
+            lambda z, m, least=length * _ENTRY_DEFECT: abs(z) + least * jax.lax.rsqrt(m),
+            half,
+            metric,
+        )
+        for half, metric, length in zip(ray, metrics, lengths, strict=True)
+    )
+    origin = tree.zeros_like(ray)
+    sizes = sensitivity(sums, origin, origin, reach)[side]
+    shares = tree.apply(lambda d, size: jnp.where(d == 0, 0, abs(d) / size), defect, sizes)
+    return tree.norm(shares) <= _ENTRY_DEFECT * tree.size(defect) ** 0.5
+
+
+def _typical_root(metric: Scale, like: Vector) -> Scalar:
+    """The geometric mean of √metric, which a few huge entries do not sway."""
+    logs = tree.apply(
+        lambda leaf, m: jnp.mean(jnp.log(jnp.where(m > 0, m, 1))) * leaf.size if leaf.size else 0.0,
+        like,
+        None if like is None else metric,
+    )
+    return jnp.exp(tree.total(logs) / (2 * max(tree.size(like), 1)))
 
 
 def _margin(like: Vector) -> float:
@@ -159,5 +187,6 @@ def _or_zero(function: Function | None) -> Function:
     return Zero() if function is None else function
 
 
-def _unit(direction: Vector) -> Vector:
-    return tree.multiply(tree.safe_divide(1, tree.norm(direction)), direction)
+def _units(z: tuple[Vector, Vector]) -> Any:
+    """Each half with norm 1."""
+    return tuple(map(tree.multiply, tree.safe_divide(1, tree.norms((z[0], 1.0), (z[1], 1.0))), z))

@@ -1,32 +1,25 @@
-"""The stopping rule: when a solve has converged, and when it has no digits left."""
+"""When a solve has converged, and when it has no digits left."""
 
 from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from afba_jax.base import tree
-from afba_jax.base.clock import at_doubling
-from afba_jax.base.tree import Flag, Scalar, Vector
-from afba_jax.methods import Count, Geometry, Method
-from afba_jax.methods.base import Iterate
+from afba_jax.base.tree import Count, Flag, Scalar, Vector
+from afba_jax.methods import Geometry
 from afba_jax.problems import AbstractProblem, Probe, Steps
-from afba_jax.problems.base import resolved
 from afba_jax.solver.stopping import accuracy
-from afba_jax.solver.stopping.accuracy import MOST_ROUNDING, USUAL_ROUNDING, Errors
-from afba_jax.solver.stopping.sizes import CANCELLATION, uncancelled_bounds
+from afba_jax.solver.stopping.accuracy import Errors
+from afba_jax.solver.stopping.scales import Lengths, Pair, Scales, remeasured, uncancelled
 from afba_jax.solver.stopping.status import Status
-
-Pair = Float[Array, "2"]
-"""A figure for the primal condition and one for the dual."""
 
 # At the level of rounding, a solve ends if its error does not fall by this factor
 # while its step number doubles, and grows by at least this.
 _PROGRESS, _LEAST_PATIENCE = 0.9, 64
-# Which of x and y may stand as 0 in each round of the test.
-_ZEROINGS = (False, False), (True, True), (False, True), (True, False)
+_NEGLIGIBLE = 1e-3
 
 
 class Tolerance(NamedTuple):
@@ -44,18 +37,54 @@ class Record(NamedTuple):
 
     error: Scalar
     """The least `rtol` that it meets; NaN if that was not measured."""
-    since: Scalar
+    since: Count
     """The step at which it was found, if only rounding keeps it from the tolerance; else −1."""
 
-    def packed(self) -> Pair:
-        """Two negative numbers. Stored format 1 has two sizes here, which so read as no record."""
-        error = jnp.nan_to_num(self.error + jnp.finfo(self.error.dtype).tiny)
-        return -jnp.stack([error, self.since + 1])
-
     @staticmethod
-    def unpacked(pair: Pair) -> "Record":
-        error, since = -pair[..., 0], -pair[..., 1] - 1
-        return Record(jnp.where(error > 0, error, jnp.nan), jnp.maximum(since, -1))
+    def none(like: Scalar) -> "Record":
+        return Record(
+            jnp.full(like.shape, jnp.nan, like.dtype), jnp.full(like.shape, -1, jnp.int32)
+        )
+
+
+class Iterate(NamedTuple):
+    problem: AbstractProblem
+    probe: Probe
+    steps: Steps
+    geometry: Geometry
+
+
+class Survey(NamedTuple):
+    """The norms of a probe."""
+
+    residuals: Pair
+    lengths: Lengths
+    moves: Pair
+    """Like `lengths.plain`, since the iterate that the record is of."""
+    strides: Pair
+    """Of x and y in the metric of the steps, where their units do not count."""
+    push: Scalar
+    """That of the forces on x."""
+
+    @property
+    def is_finite(self) -> Flag:
+        return jnp.isfinite(jnp.sum(self.residuals + self.lengths.plain))
+
+
+def survey(iterate: Iterate, kept: Vector) -> Survey:
+    _, probe, steps, geometry = iterate
+    z = probe.x, probe.y
+    roots = jnp.sqrt(
+        tree.totals(
+            tree.squares(probe.dual_residual),
+            tree.squares(probe.primal_residual),
+            *(tree.squares(d, 1 / max(tree.size(d), 1)) for d in tree.subtract(z, kept)),
+            *map(tree.squares, z, tree.reciprocal(steps)),
+            tree.squares(tree.magnitude(*probe.stationarity), steps.primal),
+            *Lengths.summands(*z, geometry),
+        )
+    )
+    return Survey(roots[:2], Lengths.of(roots[7:]), roots[2:4], roots[4:6], roots[6])
 
 
 class Verdict(NamedTuple):
@@ -64,166 +93,125 @@ class Verdict(NamedTuple):
     record: Record
     is_kept: Flag
     """Whether this iterate replaces the one that the earlier record was of."""
-    zeroed: Bool[Array, "2"]
-    """Whether it passed as 0 in place of x, and of y."""
+    is_zero: Bool[Array, "2"]
+    """Whether it passed with 0 in place of x, and of y."""
 
     def answer(self, probe: Probe) -> tuple[Vector, Vector]:
         """The x and y that were judged. A zero keeps the derivative of the iterate."""
         x, y = (
-            tree.subtract(part, tree.where(zeroed, tree.stop_gradient(part), 0))
-            for part, zeroed in zip(probe[:2], self.zeroed, strict=True)
+            tree.subtract(part, tree.where(is_zero, tree.stop_gradient(part), 0))
+            for part, is_zero in zip(probe[:2], self.is_zero, strict=True)
         )
         return x, y
 
 
-def default_rtol(precision: jnp.dtype) -> float:
-    return 1e-6 if jnp.finfo(precision).bits == 64 else 1e-4
+def is_exact(found: Survey) -> Flag:
+    """A residual of 0 proves nothing where rounding may have swallowed all of its terms."""
+    return jnp.all(found.residuals == 0) & ((found.push > 0) | (found.lengths.plain[0] == 0))
 
 
-def residuals(probe: Probe) -> Pair:
-    return jnp.stack([tree.norm(probe.primal_residual), tree.norm(probe.dual_residual)])
+def without_tolerance(found: Survey) -> Verdict:
+    exact, none = is_exact(found), Record.none(found.push)
+    status = jnp.where(exact, Status.converged.code, Status.max_steps.code)
+    record = none._replace(error=jnp.where(exact, 0, none.error))
+    return Verdict(status, record, jnp.asarray(True), jnp.zeros(2, bool))
+
+
+def rescaled(
+    iterate: Iterate, found: Survey, scales: Scales, clock: Count, is_live: Flag
+) -> Scales:
+    problem, probe, _, geometry = iterate
+    if scales.ceilings is None:
+        return scales
+
+    def measure() -> Any:
+        energy = scales.cost / max(tree.size(probe.x), 1)
+        return remeasured(
+            problem, probe, scales, uncancelled(problem, geometry, found.lengths, energy, scales.force)
+        ).ceilings
+
+    is_due = is_live & (clock >= 2 * scales.clock) & (clock != scales.clock)
+    ceilings = jax.lax.cond(
+        eqxi.unvmap_any(is_due),
+        lambda: tree.where(is_due, measure(), scales.ceilings),
+        lambda: scales.ceilings,
+    )
+    return scales._replace(ceilings=ceilings, clock=jnp.where(is_due, clock, scales.clock))
 
 
 def judge(
-    problem: AbstractProblem,
-    method: Method,
-    state: Iterate,
-    probe: Probe,
-    tolerance: Tolerance | None,
+    iterate: Iterate,
+    found: Survey,
+    scales: Scales,
+    tolerance: Tolerance,
     best: Record,
-    best_z: Vector,
     clock: Count,
-    is_last: Flag,
-    is_live: Flag,
     confirmed: Scalar,
+    is_live: Flag,
 ) -> Verdict:
     """Converged if `accuracy.errors` are within `rtol`, or only rounding is left and it is small.
 
-    `tolerance` is `None` if it is known not to be set. A batch member that is not `is_live` has
-    ended, and asks for no work. All rounding is excused down to an error `confirmed` in float64.
+    All rounding is excused down to an error that was `confirmed` in float64.
     """
-    steps = method.steps_of(state)
-    terms, bounds = _worst_case(probe, steps, state.geometry)
-    # A residual of 0 proves nothing where rounding may have swallowed all of its terms.
-    is_exact = jnp.all((residuals(probe) == 0) & ((terms > 0) | (bounds == 0)))
-    unknown = Errors(*[jnp.full_like(best.error, jnp.nan)] * 5), jnp.zeros(2, bool)
-    if tolerance is None:
-        return _verdict(*unknown, jnp.zeros_like(best.error), is_exact, best, clock)
-    rtol, atol = tolerance
+    (problem, probe, steps, geometry), (rtol, atol) = iterate, tolerance
+    is_live &= tolerance.is_set
+    others = found.strides[::-1] + found.push * jnp.array([1, 0], rtol.dtype)
+    vanishes = (found.strides < _NEGLIGIBLE * others) | (found.moves > found.lengths.plain)
+    vanishes &= found.lengths.plain > 0
 
-    # These bounds can only put the full test off, never pass it. Twice in each doubling of the
-    # step number they are wide enough to find a solve that is stuck.
-    on_watch = ((clock >= _LEAST_PATIENCE) & at_doubling(clock, 2)) | (confirmed <= rtol)
-    rounding = jnp.where(on_watch, MOST_ROUNDING, USUAL_ROUNDING) * jnp.finfo(rtol.dtype).eps
-    noise = CANCELLATION * rtol * bounds + rounding * (bounds + terms)
-    may_pass = jnp.all(residuals(probe) <= atol + rtol * terms + noise)
-    wanted = is_live & tolerance.is_set & (may_pass | is_last)
-    vanishing = wanted & (terms < noise)
-
-    def measure(index: Array, found: Any) -> Any:
-        # Probing again spares every other test from keeping the terms in memory.
-        zeroed = vanishing & jnp.array(_ZEROINGS)[index]
-        again = _zeroed(problem, method.probe(problem, state), zeroed)
-        again = jax.lax.cond(
-            index > 0, lambda: _valid_at_zero(problem, again, probe, zeroed, steps), lambda: again
+    def attempt(carry: Any) -> Any:
+        count, earlier, _ = carry
+        is_zero = vanishes & (count > 0)
+        lengths = Lengths(
+            *tree.where(~is_zero, found.lengths[:2], 0), jnp.where(is_zero[0], 0, found.lengths[2])
         )
-        errors = accuracy.errors(problem, again, steps, state.geometry, atol)
+        tried = _with_zeros(problem, probe, scales, is_zero)
+        errors = accuracy.errors(problem, tried, steps, geometry, scales, lengths, atol)
         # Zeros stand in only for a pass, since what a stalled solve returns is an iterate.
-        better = wanted & ((index == 0) | ((errors.measured <= rtol) & (found[0].measured > rtol)))
-        return tree.where(better, (errors, zeroed), found)
+        is_better = (count == 0) | (jnp.all(errors.usual <= rtol) & ~jnp.all(earlier.usual <= rtol))
+        return count + 1, tree.where(is_better, errors, earlier), is_zero & is_better
 
-    rounds = eqxi.unvmap_max(wanted.astype(jnp.int32) + jnp.any(vanishing) + 2 * jnp.all(vanishing))
+    def is_wanted(carry: Any) -> Flag:
+        count, errors, _ = carry
+        again = (count == 1) & jnp.any(vanishes) & ~jnp.all(errors.usual <= rtol)
+        return eqxi.unvmap_any(is_live & ((count == 0) | again))
 
-    def test() -> Any:
-        drifts = _drifts((probe.x, probe.y), best_z, clock.astype(rtol.dtype) - best.since)
-        return jax.lax.fori_loop(0, rounds, measure, unknown), wanted & drifts
-
-    # The branch keeps XLA from moving what the rounds share out of a loop that may not run.
-    (errors, zeroed), drifts = jax.lax.cond(rounds > 0, test, lambda: (unknown, jnp.zeros(2, bool)))
-    # An iterate that is still on its way leaves its record behind. A variable whose own condition
-    # passes may move: y does for ever in the flat parts of an image.
-    drifts = jnp.any(drifts & ~(jnp.stack([errors.of_x, errors.of_y]) <= rtol))
-    best = best._replace(since=jnp.where(drifts & _has_waited(best, clock), -1, best.since))
-    excused = jnp.maximum(errors.unexplained, confirmed)
-    errors = errors._replace(
-        measured=jnp.where(excused < errors.measured, excused, errors.measured)
+    unknown, no = jnp.full(2, jnp.nan, rtol.dtype), jnp.zeros(2, bool)
+    _, errors, is_zero = jax.lax.while_loop(
+        is_wanted, attempt, (0, Errors(unknown, unknown, no), no)
     )
-    return _verdict(errors, zeroed, rtol, is_exact & ~tolerance.is_set, best, clock)
 
+    is_open = errors.usual > rtol
+    at_rounding = jnp.all(errors.is_rounding | (errors.usual <= rtol))
+    waited = clock - best.since
+    has_waited = (best.since >= 0) & (waited >= jnp.maximum(best.since, _LEAST_PATIENCE))
+    # Down a slope no residual falls. A variable whose own condition passes may move for ever.
+    reach = waited.astype(rtol.dtype) * jnp.finfo(rtol.dtype).eps * found.lengths.plain
+    drifts = has_waited & jnp.any(is_open & (found.moves > reach))
 
-def _verdict(
-    errors: Errors, zeroed: Array, rtol: Scalar, is_exact: Flag, best: Record, clock: Count
-) -> Verdict:
-    now, at_rounding = clock.astype(rtol.dtype), errors.unexplained <= rtol
+    error, final = jnp.max(errors.usual), jnp.max(errors.final)
+    error = jnp.where(at_rounding & (confirmed < error), confirmed, error)
+    error = jnp.where(tolerance.is_set, error, jnp.where(is_exact(found), 0, jnp.nan))
     # A resumed solve may have a looser tolerance, under which its record is no obstacle.
-    has_best = (best.since >= 0) & (best.error > rtol)
-    improved = ~has_best | (errors.measured < _PROGRESS * best.error)
-    exhausted = at_rounding & ~improved & _has_waited(best, clock)
-    error = jnp.where(exhausted & (errors.final <= rtol), errors.final, errors.measured)
-    error = jnp.where(is_exact, 0, error)
+    has_best = (best.since >= 0) & (best.error > rtol) & ~drifts
+    improved = ~has_best | (error < _PROGRESS * best.error)
+    exhausted = at_rounding & ~improved & has_waited
+    error = jnp.where(exhausted & (final <= rtol), final, error)
     converged = error <= rtol
     status = jnp.where(exhausted, Status.stalled.code, Status.max_steps.code)
-    record = Record(error, jnp.where(at_rounding & ~converged, now, -1))
+    record = Record(error, jnp.where(at_rounding & ~converged, clock, -1))
     return Verdict(
         jnp.where(converged, Status.converged.code, status),
         tree.where(improved | converged, record, best),
         improved | converged,
-        zeroed,
+        is_zero,
     )
 
 
-def _has_waited(best: Record, clock: Count) -> Flag:
-    return clock.astype(best.since.dtype) - best.since >= jnp.maximum(best.since, _LEAST_PATIENCE)
-
-
-def _drifts(z: Vector, earlier: Vector, steps: Scalar) -> Bool[Array, "2"]:
-    """Which of x and y moved by over a rounding unit a step. Down a slope, no residual falls."""
-    reach = steps * jnp.finfo(steps.dtype).eps
-    moves = zip(z, tree.subtract(z, earlier), strict=True)
-    return jnp.array([tree.norm(move) > reach * tree.norm(part) for part, move in moves])
-
-
-def _worst_case(probe: Probe, steps: Steps, geometry: Geometry) -> tuple[Pair, Pair]:
-    """The size of each condition's terms, and a bound on all that their rounding scales with."""
-    sides = probe.feasibility, probe.stationarity
-    terms = jnp.sqrt(jnp.stack([sum(map(tree.squared_norm, side)) for side in sides]))
-    stiffness = jax.tree.map(lambda step: step**-2, steps)
-    through_steps = (probe.y, stiffness.dual), (probe.x, stiffness.primal)
-    bounds = jnp.stack([tree.weighted_norm(*side) for side in through_steps])
-    return terms, bounds + uncancelled_bounds(probe.x, probe.y, geometry)
-
-
-def _zeroed(problem: AbstractProblem, probe: Probe, zeroed: Bool[Array, "2"]) -> Probe:
-    """`probe` with 0 for x and v, or for y and u.
-
-    Where x or y tends to 0 it can take all terms of a condition along, and leave nothing for its
-    residual to be relative to. The solution is then 0 itself, and is tested as such.
-    """
-    (u, _, adjoint_y), (v, _, image) = probe.stationarity, probe.feasibility
-    x, v, image = tree.where(~zeroed[0], (probe.x, v, image), 0)
-    y, u, adjoint_y = tree.where(~zeroed[1], (probe.y, u, adjoint_y), 0)
-    return Probe(x, y, (u, problem.forward(x), adjoint_y), (v, problem.dual_forward(y), image))
-
-
-def _valid_at_zero(
-    problem: AbstractProblem, new: Probe, old: Probe, zeroed: Bool[Array, "2"], steps: Steps
-) -> Probe:
-    """`new`, with the u of a zeroed x found afresh if that is worse, and likewise v.
-
-    Terms also vanish where x lies in the null space of L, however large it is. Its u then says
-    nothing of 0. The step from 0 is as long as x: a far longer or shorter one hides the force.
-    """
-    warm = problem.near(new.x)
-    sides = []
-    for i, prox in enumerate((warm.resolvent, warm.dual_resolvent)):
-        (own, *others), step = new[2 + i], steps[i]
-        if new[i] is not None:
-            force = tree.add(others[0], others[1])
-            reach = tree.weighted_norm(old[i], tree.reciprocal(step))
-            push = tree.weighted_norm(force, step) + tree.weighted_norm(own, step)
-            fitted = tree.multiply(jnp.where(reach > 0, tree.safe_divide(reach, push, 1), 1), step)
-            found = resolved(prox, tree.negate(tree.multiply(fitted, force)), fitted)[1]
-            is_worse = ~(tree.norm(tree.add(found, force)) <= tree.norm(tree.add(own, force)))
-            own = tree.where(zeroed[i] & is_worse, found, own)
-        sides.append((own, *others))
-    return new._replace(stationarity=sides[0], feasibility=sides[1])
+def _with_zeros(problem: AbstractProblem, probe: Probe, scales: Scales, is_zero: Array) -> Probe:
+    """Where a variable tends to 0 and no datum gives it a size, only 0 itself can be accurate."""
+    (u, gradient, adjoint_y), (v, _, image) = probe.stationarity, probe.feasibility
+    x, v, image = tree.where(~is_zero[0], (probe.x, v, image), 0)
+    y, u, adjoint_y = tree.where(~is_zero[1], (probe.y, u, adjoint_y), 0)
+    gradient = tree.where(~is_zero[0], gradient, 0.0 if scales.slope is None else scales.slope)
+    return Probe(x, y, (u, gradient, adjoint_y), (v, problem.dual_forward(y), image))
