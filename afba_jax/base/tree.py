@@ -133,7 +133,7 @@ def _summed(leaves: Sequence[Array]) -> Sequence[Scalar]:
 
 def squares(x: Vector, weights: Scale = 1.0) -> Vector:
     """weights · |x|², entry by entry."""
-    return None if x is None else apply(lambda x, w: w * jnp.real(jnp.conj(x) * x), x, weights)
+    return jax.tree.map(lambda w, part: multiply(w, products(part, part)), weights, x)
 
 
 def products(x: Vector, y: Vector) -> Vector:

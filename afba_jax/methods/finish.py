@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import precision_of, with_precision
@@ -89,8 +89,8 @@ class _Search(NamedTuple):
     count: Count
     state: NewtonState
     best: Probe
-    least: Scalar
-    """The residual there."""
+    norms: Float[Array, "3"]
+    """The first residual, the least one, and the size of the point there."""
     idle: Count
     """The subproblems since it last fell."""
 
@@ -125,35 +125,38 @@ def _newton(problem: AbstractProblem, z: Vector, geometry: Geometry) -> tuple[Po
     stiffness = tree.reciprocal(tuple(start.steps))
 
     def within(units: float, last: _Search) -> Flag:
-        rounding = jnp.finfo(last.least.dtype).eps * tree.weighted_norm(last.best[:2], stiffness)
-        return last.least <= units * rounding
+        _, least, size = last.norms
+        return least <= units * jnp.finfo(least.dtype).eps * size
 
     def unfinished(last: _Search) -> Flag:
         is_close = within(tuning.CLOSE_ROUNDING, last)
         patience = jnp.where(is_close, tuning.CLOSE_PATIENCE, tuning.FINISH_PATIENCE)
-        has_steps = (last.count < tuning.FINISH_STEPS) & (last.idle < patience)
+        has_steps = (last.count <= tuning.FINISH_STEPS) & (last.idle < patience)
         return has_steps & ~within(tuning.EXACT_ROUNDING, last)
 
     def iterate(last: _Search) -> _Search:
-        state = method.step(saddle, last.state)
-        probe = method.probe(saddle, state)
-        found = probe.residual_in(start.steps)
-        best, least = tree.where(found < last.least, (probe, found), last[2:4])
+        state = jax.lax.cond(
+            last.count > 0, lambda: method.step(saddle, last.state), lambda: last.state
+        )
+        probe, (first, least, _) = method.probe(saddle, state), last.norms
+        residuals = probe.dual_residual, probe.primal_residual
+        found, size = tree.norms((residuals, tuple(start.steps)), (probe[:2], stiffness))
+        norms = jnp.stack([jnp.where(last.count > 0, first, found), found, size])
+        best, norms = tree.where(found < least, (probe, norms), last[2:4])
         # While σ grows, a weak curvature may yet come into reach.
         is_idle = (state.memory.age == 0) & (state.memory.sigma <= last.state.memory.sigma)
-        idle = jnp.where(found < tuning.FINISH_PROGRESS * last.least, 0, last.idle + is_idle)
-        return _Search(last.count + 1, state, best, least, idle)
+        idle = jnp.where(found < tuning.FINISH_PROGRESS * least, 0, last.idle + is_idle)
+        return _Search(last.count + 1, state, best, norms, idle)
 
-    zero = jnp.zeros((), jnp.int32)
-    probe = method.probe(saddle, start)
-    first = _Search(zero, start, probe, probe.residual_in(start.steps), zero)
-    last = jax.lax.while_loop(unfinished, iterate, first)
+    zero, unknown = jnp.zeros((), jnp.int32), jnp.array([0, jnp.inf, 0], geometry.norm.dtype)
+    blank = tree.zeros_like(jax.eval_shape(method.probe, saddle, start))
+    last = jax.lax.while_loop(unfinished, iterate, _Search(zero, start, blank, unknown, zero))
     # Short of a real gain it is no use: y runs off like this where no point is feasible.
-    is_better = tuning.FINISH_GAIN * last.least < first.least
+    is_better = tuning.FINISH_GAIN * last.norms[1] < last.norms[0]
     is_exact = is_better & within(tuning.CLOSE_ROUNDING, last)
     best = back(last.best)
     found = (best[:2], None) if is_inclusion else best[:2]
-    return Polished(found, is_better, is_exact, jnp.full_like(last.least, jnp.inf)), best
+    return Polished(found, is_better, is_exact, unknown[1]), best
 
 
 def _worst_entry(problem: Problem, probe: Probe) -> Scalar:

@@ -5,42 +5,39 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from afba_jax.base import tree
 from afba_jax.base.tree import Count, Flag, Scalar
 from afba_jax.methods import tuning
 
 
 class _Bracket(NamedTuple):
     count: Count
-    length: Scalar
-    """The next to try."""
-    lower: tuple[Scalar, Scalar]
-    """A length that is too short or just right, and the slope there as a share of the first."""
-    upper: tuple[Scalar, Scalar]
+    figures: Float[Array, "5"]
+    """The next length to try. Then one that is too short or just right and one that is too long,
+    each with its slope as a share of the first."""
     is_done: Flag
 
 
 def line_search(slope_at: Callable[[Scalar], Scalar], slope: Scalar) -> Scalar:
     """The t ≤ 1 at which a convex function is nearly flat, from its `slope` at 0."""
-    zero, one = jnp.zeros_like(slope), jnp.ones_like(slope)
 
     def narrow(last: _Bracket) -> _Bracket:
-        t = last.length
+        count, (t, a, at_a, b, at_b), _ = last
         share = jax.lax.stop_gradient(slope_at(t) / -slope)
-        is_short = share <= tuning.FLAT_SLOPE
-        (a, at_a), (b, at_b) = lower, upper = (
-            tree.where(is_short, (t, share), last.lower),
-            tree.where(is_short, last.upper, (t, share)),
+        a, at_a, b, at_b = jnp.where(
+            share <= tuning.FLAT_SLOPE,
+            jnp.stack([t, share, b, at_b]),
+            jnp.stack([a, at_a, t, share]),
         )
         # A kink can lie anywhere, and very near 0, so secants take turns with geometric means.
         secant = a + (b - a) * at_a / (at_a - at_b)
         middle = jnp.where(a > 0, jnp.sqrt(a * b), b / tuning.BACKTRACK)
-        length = jnp.where((last.count % 2 == 0) & (secant > a) & (secant < b), secant, middle)
-        is_done = (abs(share) <= tuning.FLAT_SLOPE) | (a == 1)
-        return _Bracket(last.count + 1, length, lower, upper, is_done)
+        t = jnp.where((count % 2 == 0) & (secant > a) & (secant < b), secant, middle)
+        is_done = (abs(share) <= tuning.FLAT_SLOPE) | (a == 1) | (count + 1 >= tuning.MOST_TRIALS)
+        return _Bracket(count + 1, jnp.stack([t, a, at_a, b, at_b]), is_done)
 
-    first = _Bracket(jnp.zeros((), jnp.int32), one, (zero, -one), (one, one), ~(slope < 0))
-    return jax.lax.while_loop(
-        lambda last: ~last.is_done & (last.count < tuning.MOST_TRIALS), narrow, first
-    ).lower[0]
+    first = _Bracket(
+        jnp.zeros((), jnp.int32), jnp.array([1, 0, -1, 1, 1], slope.dtype), ~(slope < 0)
+    )
+    return jax.lax.while_loop(lambda last: ~last.is_done, narrow, first).figures[1]

@@ -105,7 +105,7 @@ class Newton(Method[NewtonState]):
 
         phi, jacobian = jax.linearize(lambda offset: trial(offset).phi, offset)
         direction = tree.negate(_inverse(problem, jacobian, offset)(phi))
-        direction = tree.where(jnp.isfinite(tree.norm(direction)), direction, 0)
+        direction = tree.finite(direction)
         slope = tree.dot(phi, direction)
         length = line_search(
             lambda t: tree.dot(trial(tree.add_scaled(offset, t, direction)).phi, direction), slope
@@ -117,12 +117,15 @@ class Newton(Method[NewtonState]):
         moves = tree.subtract((found.u, found.y), (state.u, state.y))
         lag = tree.multiply(pull, offset), *tree.divide(moves, (rho0, rho))
         gamma1, gamma2 = state.steps
-        outer = tree.weighted_norm(lag, (gamma1, tree.reciprocal(gamma1), gamma2))
-        inner, before = (tree.weighted_norm(v, gamma1) for v in (found.phi, phi))
+        outer, inner, before, travelled = tree.norms(
+            (lag, (gamma1, tree.reciprocal(gamma1), gamma2)),
+            (found.phi, gamma1),
+            (phi, gamma1),
+            (moves, tree.reciprocal((rho0, rho))),
+        )
         is_solved = inner <= tuning.INNER_SHARE * outer
         # Newton's own estimate of the gain is nothing, yet φ does not fall: rounding is left.
-        travelled = tree.weighted_norm(moves, tree.reciprocal((rho0, rho))) ** 2
-        is_spent = -slope < tuning.SPENT_DECREMENT * travelled
+        is_spent = -slope < tuning.SPENT_DECREMENT * travelled**2
         is_stuck = is_spent & (age > 2) & (inner > before / 2)
         is_stuck |= (length == 0) | (age >= tuning.MOST_INNER_STEPS)
 

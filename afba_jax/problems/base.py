@@ -44,8 +44,7 @@ class Probe(NamedTuple):
 
     def residual_in(self, steps: Steps) -> Scalar:
         """Both residuals in the metric of `steps`, where their units do not count."""
-        residuals = tree.stop_gradient((self.dual_residual, self.primal_residual))
-        return tree.weighted_norm(residuals, tree.stop_gradient(tuple(steps)))
+        return tree.norms(((self.dual_residual, self.primal_residual), tuple(steps)))[0]
 
 
 class AbstractProblem(Term):

@@ -10,7 +10,7 @@ from afba_jax.base import tree
 from afba_jax.base.spaces import Space, column_count, same_shapes, widest
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions import Function, LeastSquares, SeparableSum
-from afba_jax.functions.calculus.sums import Tilted
+from afba_jax.functions.calculus.sums import Tilted, value_inside
 from afba_jax.operators import Identity, Operator, Stack, as_operator
 from afba_jax.operators.matrix import fitted
 from afba_jax.problems.base import AbstractProblem, Steps, bind_named
@@ -177,13 +177,9 @@ class Problem(AbstractProblem):
         return {"`l` must be strongly convex. Give it a positive weight.": [c <= 0 for c in moduli]}  # pyright: ignore
 
     def values(self, x: Vector, image: Vector) -> tuple[list[Scalar], list[Scalar]]:
-        def value(term: Function | None, point: Vector) -> Scalar | None:
-            if isinstance(term, Tilted) and term.function.is_indicator:
-                return term.term(point)
-            return None if term is None or term.is_indicator else term(point)
-
-        composed = self._by_pair(lambda g, _, part: value(g, part), image)
-        return jax.tree.leaves([value(self.f, x), value(self.h, x)]), jax.tree.leaves(composed)
+        direct = [value_inside(term, x) for term in (self.f, self.h) if term is not None]
+        composed = self._by_pair(lambda g, _, part: value_inside(g, part), image)
+        return jax.tree.leaves(direct), jax.tree.leaves(composed)
 
     def nearest(self, x: Vector, image: Vector) -> tuple[Vector, Vector]:
         return _in_domain(self.f, x), self._by_pair(lambda g, _, part: _in_domain(g, part), image)

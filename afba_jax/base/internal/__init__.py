@@ -4,6 +4,7 @@ from afba_jax.base.internal.batching import largest_in_batch, one_at_a_time
 from afba_jax.base.internal.closure import Closure, has_callables, is_closure, is_tied_to_precision
 from afba_jax.base.internal.fusion import (
     chosen,
+    compiled_once,
     extrapolated,
     overwritten,
     reflected,
@@ -23,6 +24,7 @@ __all__ = [
     "Closure",
     "Side",
     "chosen",
+    "compiled_once",
     "directional",
     "extrapolated",
     "has_callables",

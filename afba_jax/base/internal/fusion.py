@@ -4,7 +4,9 @@ On a CPU, XLA repeats any cheap formula inside each loop that reads its result. 
 reads the state of an iteration, that state must then be copied before it is overwritten.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,8 @@ from afba_jax.base import tree
 from afba_jax.base.internal.rerun import as_function
 from afba_jax.base.tree import Flag, Scale, Vector
 
+F = TypeVar("F", bound=Callable[..., Any])
+
 
 def stored(x: Vector) -> Vector:
     """x itself, computed once and kept in memory."""
@@ -25,6 +29,20 @@ def stored(x: Vector) -> Vector:
 def unshared(x: Vector) -> Vector:
     """x itself. A formula on it is computed afresh, where XLA would keep an equal one in memory."""
     return jax.lax.optimization_barrier(x)
+
+
+def compiled_once(function: F) -> F:
+    """A long `function` of arrays, traced once and walled off from its callers.
+
+    XLA then finds the same kernels in every copy, and compiles each only once.
+    """
+
+    @jax.jit
+    @functools.wraps(function)
+    def walled(*arguments: Array) -> Vector:
+        return unshared(stored(function(*stored(unshared(stored(arguments))))))
+
+    return cast(F, walled)
 
 
 def settled(index: Array) -> Array:

@@ -56,9 +56,12 @@ def shifted_diagonal(diagonal: Array, size: int) -> Array:
 
 
 def cholesky(matrix: Matrix) -> Matrix:
-    """The lower factor of a matrix that is positive semidefinite up to rounding."""
-    shift = shifted_diagonal(jnp.diagonal(matrix), len(matrix))
-    return jnp.linalg.cholesky(matrix + jnp.diag(shift))
+    """For a matrix that is positive semidefinite up to rounding. Only the lower half holds it."""
+    shifted = matrix + shifted_diagonal(matrix, len(matrix))
+    # As it is symmetric, its transpose is the same matrix in the layout that LAPACK takes.
+    return jax.lax.linalg.cholesky_p.bind(
+        jnp.where(jnp.eye(len(matrix), dtype=bool), shifted, matrix).T
+    )
 
 
 def forward_substituted(factor: Matrix, b: Array) -> Array:

@@ -256,5 +256,17 @@ class SeparableSum(Function):
         self._each("_require_fit", space)
 
 
+def value_inside(function: Function, x: Vector) -> Scalar | None:
+    """function(x) for an x in its domain, or `None` for an indicator. That spares a projection."""
+    if function.is_indicator:
+        return None
+    if isinstance(function, Tilted):
+        return tree.total([value_inside(function.function, x), function.term(x)])
+    if isinstance(function, SeparableSum):
+        values = jax.tree.map(value_inside, function.functions, x, is_leaf=_is_function)
+        return tree.total(values)
+    return function(x)
+
+
 def _is_function(node: Any) -> bool:
     return isinstance(node, Function)

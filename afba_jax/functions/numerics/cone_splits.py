@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
+from afba_jax.base.internal import compiled_once
 from afba_jax.functions.numerics.scalar import increasing_root, positive_root, safe_log
 
 
+@compiled_once
 def split_exponential(x: Array) -> tuple[Array, Array]:
     """The projections of x onto the exponential cone and onto its polar.
 
@@ -49,6 +51,7 @@ def split_exponential(x: Array) -> tuple[Array, Array]:
     )
 
 
+@compiled_once
 def split_power(x: Array, alpha: Array) -> tuple[Array, Array]:
     """The projections of x = (u, v, w) onto the power cone and onto its polar.
 

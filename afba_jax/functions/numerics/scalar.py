@@ -67,10 +67,20 @@ def wright_omega(a: Array) -> Array:
 def increasing_root(function: Callable[[Array], Array], lower: Array, upper: Array) -> Array:
     """The zero in [lower, upper] of an entrywise function that crosses from − to + there.
 
-    Newton's method, safeguarded by bisection, finds it without a derivative. Two more Newton
-    steps then give it the implicit one, exact to third order.
+    Newton's method finds it, safeguarded by bisection. Its derivatives are the implicit ones.
     """
     lower, upper = jnp.broadcast_arrays(*jax.lax.stop_gradient((lower, upper)))
+
+    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
+        return tree.safe_divide(change, linear(jnp.ones_like(change)))
+
+    def solve(function: Callable[[Array], Array], _: Array) -> Array:
+        return _bracketed_root(function, lower, upper)
+
+    return jax.lax.custom_root(function, lower, solve, divide)
+
+
+def _bracketed_root(function: Callable[[Array], Array], lower: Array, upper: Array) -> Array:
     eps = jnp.finfo(lower.dtype).eps
 
     def newton(x: Array) -> tuple[Array, Array]:
@@ -95,8 +105,4 @@ def increasing_root(function: Callable[[Array], Array], lower: Array, upper: Arr
 
     tiny = jnp.minimum(upper - lower, 1)
     start = 0, (lower + upper) / 2, lower, upper, upper - lower, jnp.zeros(lower.shape, bool)
-    x = jax.lax.while_loop(lambda c: (c[0] < 200) & ~jnp.all(c[-1]), iterate, start)[1]
-    for _ in range(2):
-        step = newton(x)[1]
-        x -= jnp.where(jnp.abs(step) <= eps**0.5 * (jnp.abs(x) + tiny), step, 0)
-    return x
+    return jax.lax.while_loop(lambda c: (c[0] < 200) & ~jnp.all(c[-1]), iterate, start)[1]

@@ -69,7 +69,7 @@ class AdaptiveMetric(DiagonalMetric):
 
 def _lengths(z: Vector, geometry: Geometry) -> Float[Array, "2"]:
     metrics = geometry.columns, geometry.rows
-    return jnp.stack([tree.weighted_norm(*pair) for pair in zip(z, metrics, strict=True)])
+    return tree.norms(*zip(z, metrics, strict=True))
 
 
 def _has_settled(geometry: Geometry, z: Vector, move: Vector, leg: Leg) -> Flag:

@@ -1,22 +1,33 @@
 """The primal-dual balance ω ≈ ‖y − y*‖ / ‖x − x*‖, which sets γ₂/γ₁ = ω²."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from afba_jax.base import tree
-from afba_jax.base.internal import stored, unshared
+from afba_jax.base.internal import stored
 from afba_jax.base.tree import Count, Flag, Scalar, Scale, Vector
 from afba_jax.functions import Function
-from afba_jax.functions.base import Indicator
-from afba_jax.functions.calculus.sums import Tilted
+from afba_jax.functions.calculus.sums import Tilted, value_inside
 from afba_jax.methods import tuning
 from afba_jax.methods.metrics.geometry import Geometry
 from afba_jax.problems import AbstractProblem, Probe, Problem
 
 # A stand-in for infinity that still fits in float32 once multiplied by the data.
 _LONG_STEP = 1e24
+
+
+class _Lengths(NamedTuple):
+    """In the metric. Each is a pair: for x and its condition, and for y and its condition."""
+
+    move: Array
+    point: Array
+    subgradient: Array
+    coupled: Array
+    """L*y and Lx."""
+    residual: Array
 
 
 def initial_balance(
@@ -35,30 +46,28 @@ def initial_balance(
     the slope of the objective over that distance. A warm start gives both directly.
     """
     norm = jnp.where(norm > 0, norm, 1)
-    x_size, y_size = tree.weighted_norm(x, columns), tree.weighted_norm(y, rows)
+    x_size, y_size = tree.norms((x, columns), (y, rows))
     warm = tree.safe_divide(y_size, x_size)
     if not isinstance(problem, Problem):
         return _first_positive(warm, 1.0)
 
     f, g = problem.f, problem.total_g
     x_noise, y_noise = stored((tree.noise_like(x), tree.noise_like(y)))
-    inverse_rows = tree.reciprocal(rows)
-    origin = tree.zeros_like(x)
-    gradient = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), problem.forward(origin))
+    inverse_rows, gradient = tree.reciprocal(rows), tree.finite(problem.forward(tree.zeros_like(x)))
     newton = tree.apply(lambda a, d: tree.safe_divide(a, smoothness * d), gradient, curvatures)
+    h_minimum, h_slope = tree.norms((newton, columns), (gradient, tree.reciprocal(columns)))
     # A linear cost has its minimum over a set at the bounds, however slack they are.
-    is_program = isinstance(f, Tilted) and isinstance(f.function, Indicator)
+    is_program = isinstance(f, Tilted) and f.function.is_indicator
     f_minimum, f_bounds = _landmarks(f.function if is_program else f, x_noise, columns)  # pyright: ignore
     _, g_bounds = _landmarks(g, y_noise, inverse_rows)
     # Bounds on x are often slack, so they count only if nothing else does.
-    reach = jnp.stack([x_size, f_minimum, g_bounds / norm, tree.weighted_norm(newton, columns)])
+    reach = jnp.stack([x_size, f_minimum, g_bounds / norm, h_minimum])
     x_size = _first_positive(jnp.max(reach), f_bounds, 1.0)
 
-    h_slope = tree.weighted_norm(gradient, tree.reciprocal(columns)) / norm
     f_slope = _slope(f, x_noise, columns, x_size) / norm
     g_slope = _slope(g, y_noise, inverse_rows, norm * x_size)
     # A finite g bounds y by its own slope; a constraint must balance the other terms.
-    y_size = _first_positive(g_slope, jnp.maximum(h_slope, f_slope))
+    y_size = _first_positive(g_slope, jnp.maximum(h_slope / norm, f_slope))
     return _first_positive(warm, y_size / x_size, smoothness / norm, 1.0)
 
 
@@ -78,50 +87,52 @@ def rebalanced(
     Given the `clock`, it later swings about that: up, and down while the dual residual lags.
     """
     problem, probe, anchor = tree.stop_gradient((problem, probe, anchor))
-    dx, dy = tree.subtract((probe.x, probe.y), anchor)
-    x_distance = distance_moved(dx, probe.x, geometry.columns)
-    y_distance = distance_moved(dy, probe.y, geometry.rows)
+    (dx, dy), C, R = tree.subtract((probe.x, probe.y), anchor), geometry.columns, geometry.rows
+    dual, primal = probe.dual_residual, probe.primal_residual
+    pairs = (dx, dy), (probe.x, probe.y)
+    terms = *zip(probe.stationarity[::2], probe.feasibility[::2], strict=True), (dual, primal)
+    sums = tree.totals(
+        *(square for pair in pairs for square in map(tree.squares, pair, (C, R))),
+        *(square for pair in terms for square in map(tree.squares, pair, tree.reciprocal((C, R)))),
+        tree.squares(dx, geometry.curvatures),
+        tree.products(dy, problem.couple(dx)),
+        tree.products(dy, primal),
+        tree.products(dx, dual),
+    )
+    lengths, (bend, pressure, x_built, y_built) = (
+        _Lengths(*jnp.sqrt(sums[:10]).reshape(5, 2)),
+        sums[10:],
+    )
+    x_distance, y_distance = _beyond_rounding(lengths.move, lengths.point)
     old = geometry.balance
     balance = rebalance(old, x_distance, y_distance)
     # While y rests, the coupling only shortens the step on x: give way until h limits that step.
-    curved = geometry.smoothness * tree.weighted_norm(dx, geometry.curvatures) ** 2
+    curved = geometry.smoothness * bend
     held_back = balance * geometry.norm * x_distance**2 > tuning.HELD_BACK * curved
     balance = jnp.where((y_distance == 0) & held_back, old / tuning.BALANCE_STRIDE, balance)
     balance = jnp.where((x_distance == 0) & (y_distance > 0), old * tuning.BALANCE_STRIDE, balance)
     # A move is as long as its step allows, so lengthening the step for it feeds back. That is
     # wanted while the way is free, and blows up once the move only builds the other's residual.
-    # The move is formed afresh for each sum, which spares XLA two arrays of each size.
-    anchor = unshared(anchor)
-    dx, dy = tree.subtract((probe.x, probe.y), anchor)
-    pressure = tree.dot(dy, problem.couple(dx))
-    dx, dy = tree.subtract((probe.x, probe.y), unshared(anchor))
-    x_overshoots = _builds(pressure, -tree.dot(dy, probe.primal_residual))
-    y_overshoots = _builds(-pressure, -tree.dot(dx, probe.dual_residual))
+    x_overshoots, y_overshoots = _builds(pressure, -x_built), _builds(-pressure, -y_built)
     balance = jnp.where(jnp.where(balance < old, x_overshoots, y_overshoots), old, balance)
     if clock is not None and probe.y is not None:
         is_second_half = jnp.log2(jnp.maximum(clock, 1)) % 1 >= 0.5
-        down = _lag(geometry, probe) ** tuning.LAG_WEIGHT
+        down = _lag(geometry, lengths) ** tuning.LAG_WEIGHT
         up = jnp.where(y_distance > 0, tuning.BALANCE_STRIDE, 1)
         balance *= jnp.where(clock >= tuning.FIRST_SWING, jnp.where(is_second_half, down, up), 1)
-    return geometry._replace(balance=stored(_above_rounding(balance, geometry, probe)))
+    if probe.y is not None:
+        balance = _above_rounding(stored(balance), geometry, lengths)
+    return geometry._replace(balance=stored(balance))
 
 
-def _lag(geometry: Geometry, probe: Probe) -> Scalar:
+def _lag(geometry: Geometry, lengths: _Lengths) -> Scalar:
     """The relative primal residual over the dual one, if that is under 1.
 
     Where y is not unique, as in the flat parts of an image, it drifts as far as its step allows.
     Distances then raise ω without end, and starve x.
     """
-
-    def relative(residual: Vector, image: Vector, metric: Scale, reach: Scalar) -> Scalar:
-        residual, size = (tree.weighted_norm(v, tree.reciprocal(metric)) for v in (residual, image))
-        return tree.safe_divide(residual, size + tuning.CANCELLED_SHARE * geometry.norm * reach)
-
-    C, R = geometry.columns, geometry.rows
-    primal = relative(
-        probe.primal_residual, probe.feasibility[2], R, tree.weighted_norm(probe.x, C)
-    )
-    dual = relative(probe.dual_residual, probe.stationarity[2], C, tree.weighted_norm(probe.y, R))
+    cancelled = tuning.CANCELLED_SHARE * geometry.norm * lengths.point[::-1]
+    dual, primal = tree.safe_divide(lengths.residual, lengths.coupled + cancelled)
     return jnp.where(
         (primal > 0) & (primal < dual), jnp.maximum(primal / dual, 1 / tuning.BALANCE_REACH), 1
     )
@@ -132,41 +143,28 @@ def _builds(change: Scalar, residual: Scalar) -> Flag:
     return (change > tuning.BUILDING[0] * residual) & (change < tuning.BUILDING[1] * residual)
 
 
-def distance_moved(move: Vector, point: Vector, metric: Scale = 1.0) -> Scalar:
+def distances_moved(*triples: tuple[Vector, Vector, Scale]) -> Float[Array, " count"]:
+    """The length of each (move, point, metric), as far as it is beyond rounding."""
+    norms = tree.norms(*((v, metric) for *vectors, metric in triples for v in vectors))
+    return _beyond_rounding(norms[::2], norms[1::2])
+
+
+def _beyond_rounding(distance: Array, size: Array) -> Array:
     """0 for a move at the level of rounding, which says nothing and would send ω to an extreme."""
-    distance = tree.weighted_norm(move, metric)
-    rounding = (
-        tuning.ROUNDING_MOVE * jnp.finfo(distance.dtype).eps * tree.weighted_norm(point, metric)
-    )
+    rounding = tuning.ROUNDING_MOVE * jnp.finfo(distance.dtype).eps * size
     return jnp.where(distance > rounding, distance, 0)
 
 
-def _above_rounding(balance: Scalar, geometry: Geometry, probe: Probe) -> Scalar:
+def _above_rounding(balance: Scalar, geometry: Geometry, lengths: _Lengths) -> Scalar:
     """`balance`, held back where it would make a step so short that rounding hides the residual.
 
     A step γ on x leaves noise of about eps · ‖x‖/γ in the dual residual, and likewise for y.
     """
-    if probe.y is None:
-        return balance
-    eps, old = jnp.finfo(balance.dtype).eps, geometry.balance
-
-    x_reach = geometry.norm * tree.weighted_norm(probe.x, geometry.columns)
-    y_reach = geometry.norm * tree.weighted_norm(probe.y, geometry.rows)
-
-    def relative(metric: Scale, terms: Any, residual: Vector, own: Scalar, other: Scalar) -> Any:
-        """The residual beyond the rounding of L or L*, and the noise at ω = 1, over the terms."""
-        size, image, residual = (
-            tree.weighted_norm(v, tree.reciprocal(metric)) for v in (terms[0], terms[2], residual)
-        )
-        figures = jnp.stack([jnp.maximum(residual - eps * other, 0), eps * own])
-        return tree.safe_divide(figures, size + image + tuning.UNCANCELLED_SHARE * other)
-
-    dual, x_noise = relative(
-        geometry.columns, probe.stationarity, probe.dual_residual, x_reach, y_reach
-    )
-    primal, y_noise = relative(
-        geometry.rows, probe.feasibility, probe.primal_residual, y_reach, x_reach
-    )
+    eps, old, own = jnp.finfo(balance.dtype).eps, geometry.balance, geometry.norm * lengths.point
+    # The residual beyond the rounding of L or L*, and the noise at ω = 1, over the terms.
+    figures = jnp.stack([jnp.maximum(lengths.residual - eps * own[::-1], 0), eps * own])
+    size = lengths.subgradient + lengths.coupled + tuning.UNCANCELLED_SHARE * own[::-1]
+    (dual, primal), (x_noise, y_noise) = tree.safe_divide(figures, size)
     level = jnp.maximum(
         jnp.sqrt(primal) * jnp.sqrt(dual), jnp.maximum(primal, dual) / tuning.BALANCE_STRIDE**2
     )
@@ -213,13 +211,14 @@ def _landmarks(function: Function | None, noise: Vector, metric: Scale) -> tuple
 
 def _slope(function: Function | None, noise: Vector, metric: Scale, distance: Scalar) -> Any:
     """The rise of `function` per unit distance, from the origin to a random point in its domain."""
-    if function is None or isinstance(function, Indicator):
+    if function is None or function.is_indicator:
         return 0.0
     direction = tree.divide(noise, jax.tree.map(jnp.sqrt, metric))
     direction = tree.multiply(tree.safe_divide(distance, tree.norm(noise)), direction)
 
     def value(fraction: Scale) -> Scalar:
-        return function(function.prox(tree.multiply(fraction, direction), 1 / _LONG_STEP))
+        inside = function.prox(tree.multiply(fraction, direction), 1 / _LONG_STEP)
+        return tree.total(value_inside(function, inside))
 
     if function.is_norm_like:
         near, far = 0, value(1.0)

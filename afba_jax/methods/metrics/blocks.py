@@ -12,7 +12,7 @@ from afba_jax.base.linalg.spectrum import eigenvalue_bound, eigenvalue_estimate,
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Count, Flag, Scalar, Scale, Vector
 from afba_jax.methods import tuning
-from afba_jax.methods.metrics.balance import distance_moved, rebalance
+from afba_jax.methods.metrics.balance import distances_moved, rebalance
 from afba_jax.methods.metrics.diagonal import DiagonalMetric
 from afba_jax.operators import Stack
 from afba_jax.problems.dual_blocks import DualBlocks, DualTerm
@@ -46,8 +46,9 @@ class BlockMetric(NamedTuple):
         """ω toward the value at which the method's own norm of z − anchor is least."""
         (x, duals), (dx, moves) = tree.stop_gradient((z, tree.subtract(z, anchor)))
         terms = zip(moves, duals, self.rows, strict=True)
-        y_distance = tree.norm(tree.multiply(self.gains(), [distance_moved(*t) for t in terms]))
-        x_distance, least = distance_moved(dx, x, self.columns), tuning.DUAL_TRAVEL * y_distance
+        x_distance, *distances = distances_moved((dx, x, self.columns), *terms)
+        y_distance = tree.norm(tree.multiply(self.gains(), list(distances)))
+        least = tuning.DUAL_TRAVEL * y_distance
         # An oscillation moves both alike at any ω, so a lasting discount would lower it for ever.
         counted = jnp.where(is_early, least, jnp.clip(self.balance * x_distance, least, y_distance))
         return self._replace(balance=rebalance(self.balance, x_distance, counted))

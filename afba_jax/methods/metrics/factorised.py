@@ -19,7 +19,7 @@ from afba_jax.base.linalg.linear import LinearMap
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.methods import costs, tuning
-from afba_jax.methods.metrics.balance import distance_moved, rebalance
+from afba_jax.methods.metrics.balance import distances_moved, rebalance
 from afba_jax.methods.metrics.base import Leg, Scaling
 from afba_jax.methods.metrics.geometry import Geometry
 from afba_jax.methods.metrics.matrix import Basis, MatrixMetric
@@ -75,8 +75,12 @@ class FactorisedMetric(MatrixMetric):
         (x0, y0), probe, rho = leg.start, leg.end, penalties.dual
         dx, dy = tree.subtract((probe.x, probe.y), (x0, y0))
         images, duals = (probe.x, probe.feasibility[2]), (probe.stationarity[0], probe.y)
-        primal = distance_moved((dx, problem.couple(dx)), images, self.weights)
-        dual = distance_moved(tree.subtract(duals, (u0, y0)), duals, tree.reciprocal(self.weights))
+        primal, dual, *distances = distances_moved(
+            ((dx, problem.couple(dx)), images, self.weights),
+            (tree.subtract(duals, (u0, y0)), duals, tree.reciprocal(self.weights)),
+            (dx, probe.x, geometry.columns),
+            (dy, probe.y, geometry.rows),
+        )
         # Rows that come and go mislead the first moves, so only a gross error counts early on.
         slack = jnp.where(leg.clock < tuning.SETTLED_STEPS, tuning.EARLY_SLACK, 1)
         excused = jnp.clip(tree.safe_divide(dual, rho * primal, 1), 1 / slack, slack)
@@ -87,10 +91,6 @@ class FactorisedMetric(MatrixMetric):
         )
         eps = jnp.finfo(rho.dtype).eps
         rho = jnp.where(geometry.smoothness > 0, jnp.clip(rho, eps, 1 / eps), rho)
-        distances = (
-            distance_moved(dx, probe.x, geometry.columns),
-            distance_moved(dy, probe.y, geometry.rows),
-        )
         return Steps(1 / rho, rho), geometry._replace(
             balance=rebalance(geometry.balance, *distances)
         )

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from afba_jax.base import tree
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.methods import tuning
-from afba_jax.methods.metrics.balance import distance_moved, rebalance
+from afba_jax.methods.metrics.balance import distances_moved, rebalance
 from afba_jax.methods.metrics.base import Leg
 from afba_jax.methods.metrics.diagonal import DiagonalMetric
 from afba_jax.methods.metrics.geometry import Geometry
@@ -103,6 +103,6 @@ def squared_norms(geometry: Geometry) -> Scale:
 
 
 def _by_distance(rho: Scalar, y: Vector, y0: Vector, image: Vector, move: Vector) -> Scalar:
-    x_distance, y_distance = distance_moved(move, image), distance_moved(tree.subtract(y, y0), y)
+    x_distance, y_distance = distances_moved((move, image, 1.0), (tree.subtract(y, y0), y, 1.0))
     rests = (y_distance == 0) & (x_distance > 0)
     return jnp.where(rests, rho / tuning.BALANCE_STRIDE, rebalance(rho, x_distance, y_distance))

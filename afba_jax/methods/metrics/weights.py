@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.internal import largest_in_batch
+from afba_jax.base.internal import largest_in_batch, stored
 from afba_jax.base.linalg import dense
 from afba_jax.base.tree import Vector
 from afba_jax.functions import Function
@@ -27,8 +27,8 @@ def equilibrated(problem: Problem, x: Vector, y: Vector, diagonals: Scaling) -> 
         curvatures = jax.tree.map(abs, problem.curvature(x, tree.add(x, 1)))
     diagonal = dense.packed(tree.broadcast_to(curvatures, x))
     is_curved = diagonal > 0
-    logs = jnp.log(jnp.where(is_curved, diagonal / dense.packed(columns), 1))
-    unit = jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(is_curved), 1))
+    logs = stored(jnp.log(jnp.where(is_curved, diagonal / dense.packed(columns), 1)))
+    unit = jnp.exp(tree.safe_divide(*tree.totals(logs, is_curved)))
     columns = dense.unpacked(jnp.where(is_curved, diagonal, unit * dense.packed(columns)), x)
     if y is None:
         return _pooled(problem, (columns, None))
@@ -95,7 +95,7 @@ def by_leverage(
     # A narrow interval is the likelier to bind, and a row that binds wants more weight.
     is_interval = is_used & (widths < tuning.FAR / 2)
     logs = jnp.log(jnp.where(is_interval, jnp.sqrt(leverages) / widths, 1))
-    narrowness = jnp.exp(logs - is_interval * jnp.sum(logs) / jnp.maximum(jnp.sum(is_interval), 1))
+    narrowness = jnp.exp(logs - is_interval * tree.safe_divide(*tree.totals(logs, is_interval)))
     better = jnp.clip(narrowness, *tuning.NARROWNESS) / leverages
     weights = jnp.where(is_used, jnp.minimum(better, weights * tuning.MOST_LEVERAGE), weights)
     return _pooled(problem, dense.unpacked(firmness * weights, plain))

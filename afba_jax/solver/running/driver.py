@@ -23,8 +23,9 @@ from afba_jax.solver.reporting import progress
 from afba_jax.solver.running import finishing, schedule
 from afba_jax.solver.running.run import Limits, Run, Tries
 from afba_jax.solver.stopping import infeasibility, verdict
-from afba_jax.solver.stopping.scales import Scales
+from afba_jax.solver.stopping.scales import Scales, updated
 from afba_jax.solver.stopping.status import Status
+from afba_jax.solver.stopping.survey import Iterate, survey
 
 Loop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
 """A stand-in for `lax.while_loop`."""
@@ -74,7 +75,7 @@ def begin(
 def _holds_nan(problem: AbstractProblem) -> Any:
     """A NaN weight or bound fails every comparison, and so could pass for an absent one."""
     leaves = jax.tree.leaves(problem, is_leaf=is_closure)
-    return jnp.any(jnp.array([jnp.isnan(a).any() for a in leaves if is_inexact(a)], bool))
+    return stored(tree.totals([jnp.isnan(leaf) for leaf in leaves if is_inexact(leaf)]))[0] > 0
 
 
 class _Leg(NamedTuple):
@@ -149,14 +150,14 @@ class Driver(NamedTuple):
     def _judged(self, carry: _Carry, probe: Probe, leg: _Leg) -> tuple[Run, Scales | None, Any]:
         """The run with its status and its best iterate; and the residuals of this one."""
         (run, scales, is_tested), state = carry, carry.run.state
-        iterate = verdict.Iterate(
+        iterate = Iterate(
             *tree.stop_gradient((self.problem, probe, self.method.steps_of(state), state.geometry))
         )
-        norms = verdict.survey(iterate, tree.stop_gradient((run.x, run.y)))
+        norms = survey(iterate, tree.stop_gradient((run.x, run.y)))
         if scales is None:
             found = verdict.without_tolerance(norms)
         else:
-            scales = verdict.rescaled(iterate, norms, scales, run.clock, leg.is_live)
+            scales = updated(scales, iterate, norms.lengths, run.clock, leg.is_live)
             confirmed = jnp.where(run.clock == run.tries.clock, run.tries.confirmed, jnp.inf)
             tolerance = tree.stop_gradient(self.limits.tolerance)
             found = verdict.judge(
@@ -172,9 +173,10 @@ class Driver(NamedTuple):
         x, y, record = tree.where(
             is_kept, (*found.answer(probe), found.record), (run.x, run.y, run.record)
         )
-        residuals = jnp.where(is_kept | ~norms.is_finite, norms.residuals, run.residuals)
+        latest = norms.residuals[::-1]  # the primal residual is that of the condition on y
+        residuals = jnp.where(is_kept | ~norms.is_finite, latest, run.residuals)
         judged = run._replace(status=status, x=x, y=y, residuals=residuals, record=record)
-        return judged, scales, norms.residuals
+        return judged, scales, latest
 
     def _certified(self, run: Run, probe: Probe, before: Run, leg: _Leg) -> Run:
         if run.certificate is None:

@@ -8,8 +8,8 @@ from afba_jax.base.tree import Count, Flag, Scalar, Vector
 from afba_jax.methods.base import Iterate
 from afba_jax.solver.reporting import history as histories
 from afba_jax.solver.stopping import infeasibility
-from afba_jax.solver.stopping.scales import Pair
 from afba_jax.solver.stopping.status import Status
+from afba_jax.solver.stopping.survey import Pair
 from afba_jax.solver.stopping.verdict import Record, Tolerance
 
 _LEAST_FURTHER_STEPS = 2**12

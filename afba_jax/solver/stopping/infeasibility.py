@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from afba_jax.base import tree
+from afba_jax.base.internal import stored
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Flag, Scalar, Scale, Vector
 from afba_jax.functions import Function, Zero
@@ -67,9 +69,9 @@ def _separates(
     pull = tree.negate(problem.couple_adjoint(dy))
     held, f_support = _or_zero(problem.f).domain_support(pull)
     defect = tree.subtract(pull, held)
-    error, reach, length = tree.norms((defect, 1.0), (x, 1.0), (dy, geometry.rows))
-    size = geometry.norm * length * _typical_root(geometry.columns, x)
-    proved = _proves(-(g_support + f_support), error, size, reach, margin)
+    C, R = geometry.columns, geometry.rows
+    error, reach, length = tree.norms((defect, tree.reciprocal(C)), (x, C), (dy, R))
+    proved = _proves(stored(-(g_support + f_support)), error, geometry.norm * length, reach, margin)
     return dy, proved & _holds_by_entry(problem, (tree.zeros_like(x), dy), 0, defect, geometry)
 
 
@@ -80,16 +82,13 @@ def _descends(
     image, origin = problem.couple(dx), tree.zeros_like(x)
     free, g_slope = (None, 0.0) if problem.g is None else _or_zero(problem.total_g).recession(image)
     slope, defect = problem.cocoercive(origin), tree.subtract(image, free)
-    gain, (N, beta, _, _, C, R, D) = -(f_slope + g_slope + tree.dot(slope, dx)), geometry
-    norms = tree.norms(
-        *((v, 1.0) for v in (defect, problem.curvature(origin, dx), y, x)),
-        (dx, C),
-        (dx, D),
-        (slope, 1.0),
-    )
-    bounds = norms[4:6] * jnp.stack([N * _typical_root(R, y), beta * _typical_root(D, x)])
+    gain, (N, beta, _, _, C, R, D) = stored(-(f_slope + g_slope + tree.dot(slope, dx))), geometry
     # It must stay feasible, and h must stay flat along it.
-    proved = jnp.all(_proves(gain, norms[:2], bounds, norms[2:4], _margin(x)))
+    softness = jax.tree.map(lambda d: tree.safe_divide(1, d), D)
+    defects = (defect, tree.reciprocal(R)), (problem.curvature(origin, dx), softness)
+    norms = tree.norms(*defects, (dx, C), (dx, D), (y, R), (x, D), (slope, 1.0))
+    sizes = jnp.stack([N, beta]) * norms[2:4]
+    proved = jnp.all(_proves(gain, norms[:2], sizes, norms[4:6], _margin(x)))
     proved &= _holds_by_entry(problem, (dx, tree.zeros_like(y)), 1, defect, geometry)
     # A slope lost in the rounding of its own terms is no descent.
     scale = abs(f_slope) + abs(g_slope) + norms[6]
@@ -155,16 +154,6 @@ def _holds_by_entry(
     sizes = sensitivity(sums, origin, origin, reach)[side]
     shares = tree.apply(lambda d, size: jnp.where(d == 0, 0, abs(d) / size), defect, sizes)
     return tree.norm(shares) <= _ENTRY_DEFECT * tree.size(defect) ** 0.5
-
-
-def _typical_root(metric: Scale, like: Vector) -> Scalar:
-    """The geometric mean of √metric, which a few huge entries do not sway."""
-    logs = tree.apply(
-        lambda leaf, m: jnp.mean(jnp.log(jnp.where(m > 0, m, 1))) * leaf.size if leaf.size else 0.0,
-        like,
-        None if like is None else metric,
-    )
-    return jnp.exp(tree.total(logs) / (2 * max(tree.size(like), 1)))
 
 
 def _margin(like: Vector) -> float:

@@ -1,12 +1,13 @@
-"""The scales against which residuals count as small.
+"""The scales against which a residual counts as small.
 
 The metric of the steps gives each row and column its unit, and the origin gives the objective its
-own. Both come from the data, once. So they stay when x, y or the objective tends to 0.
+own. Both come from the data, once, and so stay when x, y or the objective tends to 0.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -14,17 +15,15 @@ from jaxtyping import Array, Float
 from afba_jax.base import tree
 from afba_jax.base.internal import stored
 from afba_jax.base.spaces import space_of
-from afba_jax.base.tree import Count, Scalar, Scale, Vector
+from afba_jax.base.tree import Count, Flag, Scalar, Scale, Vector
 from afba_jax.methods import Geometry
 from afba_jax.methods.metrics.probing import holds_data
-from afba_jax.problems import AbstractProblem, Probe, Problem
-
-Pair = Float[Array, "2"]
-"""A figure for the condition on x, and one for that on y."""
+from afba_jax.problems import AbstractProblem, Problem
+from afba_jax.solver.stopping.survey import Iterate, Lengths
 
 _DRAWS = 2
-# Where all terms of an entry vanish, it keeps this share of its size in the metric.
-_LEAST_SHARE = {32: 0.05, 64: 0.005}
+# By precision, the share of its size in the metric that an entry keeps if all its terms vanish.
+_LEAST_SHARES = {32: 0.05, 64: 0.005}
 
 
 class Scales(NamedTuple):
@@ -35,6 +34,7 @@ class Scales(NamedTuple):
     cost: Scalar
     """About what it costs to get from 0 to a feasible point."""
     force: Scalar
+    """What the curvature of h makes of that way, for one entry in the metric."""
     ceilings: Vector
     """For (x, y), limits on the sizes that the metric gives; `None` where it can be trusted."""
     clock: Count
@@ -43,102 +43,99 @@ class Scales(NamedTuple):
 
 def from_data(problem: AbstractProblem, x: Vector, y: Vector, geometry: Geometry) -> Scales:
     """Those of `problem`, for vectors like x and y."""
-    origin, dtype = tree.zeros_like((x, y)), tree.real_dtype(x)
+    origin, dtype = tree.zeros_like((x, y)), geometry.norm.dtype
     slope, (x_near, image_near) = tree.finite(problem.forward(origin[0])), problem.nearest(*origin)
     C, R, D = geometry.columns, geometry.rows, tree.broadcast_to(geometry.curvatures, x)
-    to_f, to_g, force, softness, curved = tree.totals(
+    to_f, to_g, squared_slope, curved, softness = tree.totals(
         tree.squares(x_near, C),
         tree.squares(image_near, tree.reciprocal(R)),
         tree.squares(tree.add(slope, problem.tilt(x)), tree.reciprocal(C)),
-        tree.apply(lambda d, c: tree.safe_divide(c, d), D, C),
         jax.tree.map(lambda d: d > 0, D),
+        tree.apply(lambda d, c: tree.safe_divide(c, d), D, C),
     )
     # The harmonic mean, since the way can go round a stiff entry.
     curvature = geometry.smoothness * tree.safe_divide(curved, softness)
-    square = to_f + tree.safe_divide(to_g, geometry.norm**2)
-    cost = jnp.sqrt(square) * jnp.sqrt(force) + curvature * square
-    values = jnp.array(jax.tree.leaves(problem.values(*origin)), dtype)
-    ceilings = tree.magnitude(origin) if _is_uneven(problem, x, geometry) else None
+    squared_way = to_f + tree.safe_divide(to_g, geometry.norm**2)
+    cost = jnp.sqrt(squared_way) * jnp.sqrt(squared_slope) + curvature * squared_way
     return Scales(
-        None if problem.is_smooth_free and isinstance(problem, Problem) else slope,
-        values,
-        cost.astype(dtype), jnp.sqrt(curvature * cost / max(tree.size(x), 1)).astype(dtype),
-        ceilings,
-        jnp.full((), -1, jnp.int32),
+        slope=0.0 if isinstance(problem, Problem) and problem.h is None else slope,
+        values=jnp.array(jax.tree.leaves(problem.values(*origin)), dtype),
+        cost=cost,
+        force=jnp.sqrt(curvature) * jnp.sqrt(cost / max(tree.size(x), 1)),
+        ceilings=tree.magnitude(origin) if _may_mislead(problem, x, geometry) else None,
+        clock=jnp.full((), -1, jnp.int32),
     )
 
 
-def _is_uneven(problem: AbstractProblem, x: Vector, geometry: Geometry) -> bool:
-    """Equilibration leaves open the scale of a block of L that shares no row with the rest."""
+def _may_mislead(problem: AbstractProblem, x: Vector, geometry: Geometry) -> bool:
+    """Whether the metric may overrate an entry by far.
+
+    It may not be diagonal at all. And if it is, it leaves open the scale of any block of L that
+    shares no row with the rest. The library's matrix-free operators are evenly scaled.
+    """
     if not isinstance(problem, Problem):
         return True
-    has_diagonal = any(leaf.ndim for leaf in jax.tree.leaves(geometry.curvatures))
-    maps = [] if has_diagonal or problem.h is None else [problem.h]
-    L = problem.coupling
-    has_entries = L is not None and L.bind(space_of(x)).entrywise(abs) is not None
-    return has_entries or holds_data((maps, L))
+    h, L = None if is_entrywise(geometry.curvatures) else problem.h, problem.coupling
+    return holds_data((h, L)) or (L is not None and L.bind(space_of(x)).entrywise(abs) is not None)
 
 
-class Lengths(NamedTuple):
-    """Root mean squares of the entries of x and y."""
-
-    in_metric: Pair
-    plain: Pair
-    in_curvature: Scalar
-
-    @staticmethod
-    def summands(x: Vector, y: Vector, geometry: Geometry) -> list[Vector]:
-        pairs = (x, geometry.columns), (y, geometry.rows), (x, 1.0), (y, 1.0)
-        pairs += ((x, geometry.curvatures),)
-        return [tree.squares(z, tree.divide(w, max(tree.size(z), 1))) for z, w in pairs]
-
-    @staticmethod
-    def of(roots: Array) -> "Lengths":
-        return Lengths(roots[:2], roots[2:4], roots[4])
+def is_entrywise(scale: Scale) -> bool:
+    return any(jnp.ndim(leaf) for leaf in jax.tree.leaves(scale))
 
 
-def uncancelled(
-    problem: AbstractProblem, geometry: Geometry, lengths: Lengths, energy: Scalar, force: Scalar
-) -> tuple[Scale, Scale]:
-    """Each entry of ∇h(x) + L*y and of ∇l*(y) − Lx, if none of its terms cancelled.
+def sizes(iterate: Iterate, lengths: Lengths, scales: Scales) -> tuple[Scale, Scale]:
+    """Each entry of ∇h(x) + L*y and of ∇l*(y) − Lx, as it would be if no terms cancelled."""
+    problem, probe, _, (N, beta_h, beta_l, _, C, R, D) = iterate
+    (x_length, y_length), (x_plain, y_plain) = lengths.in_metric, lengths.plain
+    # Without a y, N is the norm of an inclusion's M.
+    coupled = N * (x_length if probe.y is None else y_length) + scales.force
+    displaced = jnp.sqrt(beta_h) * jnp.sqrt(scales.cost / max(tree.size(probe.x), 1))
+    curved, of_f = beta_h * lengths.in_curvature + displaced, problem.strong_convexity() * x_plain
+    forces = tree.combine(lambda c, d: coupled * jnp.sqrt(c) + curved * jnp.sqrt(d) + of_f, C, D)
+    images = jax.tree.map(lambda r: N * x_length * jnp.sqrt(r) + beta_l * y_plain, R)
+    return forces, None if probe.y is None else images
 
-    A curved entry counts as displaced by at least what costs `energy`.
+
+def updated(
+    scales: Scales, iterate: Iterate, lengths: Lengths, clock: Count, is_live: Flag
+) -> Scales:
+    """`scales`, with ceilings measured afresh if the step number has doubled since the last."""
+    if scales.ceilings is None:
+        return scales
+    is_due = is_live & (clock >= 2 * scales.clock) & (clock != scales.clock)
+    ceilings = jax.lax.cond(
+        eqxi.unvmap_any(is_due),
+        lambda: tree.where(is_due, _ceilings(iterate, lengths, scales), scales.ceilings),
+        lambda: scales.ceilings,
+    )
+    return scales._replace(ceilings=ceilings, clock=jnp.where(is_due, clock, scales.clock))
+
+
+def _ceilings(iterate: Iterate, lengths: Lengths, scales: Scales) -> Vector:
+    """How much the conditions change when x and y move by random shares of themselves.
+
+    An entry whose terms all vanish shows no change. It keeps a share of its size in the metric, but
+    never so much that this could hide its own slope, or a bound that it violates.
     """
-    N, beta_h, beta_l, _, C, R, D = geometry
-    (x_size, y_size), (x_plain, y_plain) = lengths.in_metric, lengths.plain
-    bend = beta_h * lengths.in_curvature + jnp.sqrt(beta_h) * jnp.sqrt(energy)
-    of_f = problem.strong_convexity() * x_plain
-    if not isinstance(problem, Problem) and problem.coupling is None:  # N is then that of M
-        y_size = x_size
-    forces = tree.combine(lambda c, d: (N * y_size + force) * jnp.sqrt(c) + bend * jnp.sqrt(d) + of_f, C, D)
-    return forces, jax.tree.map(lambda r: N * x_size * jnp.sqrt(r) + beta_l * y_plain, R)
-
-
-def remeasured(problem: AbstractProblem, probe: Probe, scales: Scales, sizes: Any) -> Scales:
-    """With ceilings from how the conditions change when x and y move by fractions of themselves.
-
-    An entry whose terms all vanish shows no change. It keeps a share of its size in the metric,
-    but never so much that this hides its own slope or a bound that it violates.
-    """
+    problem, probe = iterate[:2]
+    z, share = (probe.x, probe.y), _LEAST_SHARES[jnp.finfo(scales.cost.dtype).bits]
 
     def sums(x: Vector, y: Vector) -> Vector:
         force = tree.add(problem.forward(x), problem.couple_adjoint(y))
         return force, tree.subtract(problem.dual_forward(y), problem.couple(x))
 
-    z, share = (probe.x, probe.y), _LEAST_SHARE[jnp.finfo(scales.cost.dtype).bits]
+    def least(datum: Array, size: Array) -> Array:
+        return jnp.minimum(share * size, jnp.where(datum == 0, jnp.inf, abs(datum) / share))
+
+    bounds = problem.violated_bounds(tree.negate(probe.feasibility[2]))
+    data = tree.add(problem.tilt(probe.x), scales.slope), bounds
+    floors = tree.apply(least, data, sizes(iterate, lengths, scales))
     base = tuple(tree.add(*terms[1:]) for terms in (probe.stationarity, probe.feasibility))
-    slope = tree.add(problem.tilt(probe.x), 0.0 if scales.slope is None else scales.slope)
-    data = tree.magnitude((slope, problem.violated_bounds(tree.negate(probe.feasibility[2]))))
-    least = tree.apply(
-        lambda datum, size: jnp.minimum(share * size, jnp.where(datum > 0, datum / share, jnp.inf)),
-        data,
-        (sizes[0], None if probe.y is None else sizes[1]),
-    )
-    return scales._replace(ceilings=tree.add(least, sensitivity(sums, z, base, tree.magnitude(z))))
+    return tree.add(floors, sensitivity(sums, z, base, tree.magnitude(z)))
 
 
 def sensitivity(sums: Callable[..., Vector], z: Vector, base: Vector, reach: Vector) -> Vector:
-    """How much `base` = sums(*z) changes when each entry of z moves by a random share of `reach`."""
+    """How much `base` = sums(*z) changes if each entry of z moves by a random share of `reach`."""
     nudge = float(jnp.finfo(tree.real_dtype(z)).eps) ** 0.5
 
     def draw(index: Array, total: Vector) -> Vector:
