@@ -7,24 +7,28 @@ theme:
   features: [content.code.copy]
 
 nav:
-  - index.md
-  - modelling.md
-  - cvxpy.md
-  - solving.md
-  - catalogue.md
-  - operators.md
-  - imaging.md
-  - equilibria.md
-  - default.md
-  - methods.md
-  - differentiation.md
-  - learning.md
-  - scaling.md
-  - performance.md
-  - troubleshooting.md
-  - Migrating: migrating.md
-  - architecture.md
-  - api.md
+  - Getting started:
+      - Overview: index.md
+      - modelling.md
+      - solving.md
+      - default.md
+      - Migrating: migrating.md
+  - Guides:
+      - cvxpy.md
+      - imaging.md
+      - equilibria.md
+      - differentiation.md
+      - learning.md
+      - scaling.md
+      - troubleshooting.md
+  - Reference:
+      - catalogue.md
+      - operators.md
+      - methods.md
+      - performance.md
+      - api.md
+  - Internals:
+      - architecture.md
 
 exclude_docs: |
   *.py
