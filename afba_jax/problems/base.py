@@ -151,6 +151,11 @@ class AbstractProblem(Term):
         """The values of f and h at x, and of each g at `image`, but for those of constraints."""
         return [], []
 
+    @property
+    def is_constrained(self) -> bool:
+        """Whether `nearest` can move a point."""
+        return False
+
     def nearest(self, x: Vector, image: Vector) -> tuple[Vector, Vector]:
         """The points of dom f and dom g that are nearest to these, as far as those are known."""
         return x, image

@@ -181,6 +181,10 @@ class Problem(AbstractProblem):
         composed = self._by_pair(lambda g, _, part: value_inside(g, part), image)
         return jax.tree.leaves(direct), jax.tree.leaves(composed)
 
+    @property
+    def is_constrained(self) -> bool:
+        return any(map(_has_known_domain, [self.f, *(g for _, g, _ in self._pairs())]))
+
     def nearest(self, x: Vector, image: Vector) -> tuple[Vector, Vector]:
         return _in_domain(self.f, x), self._by_pair(lambda g, _, part: _in_domain(g, part), image)
 
@@ -265,8 +269,12 @@ def _takes(L: Any, space: Space) -> bool:
     return any(part is not None and same_shapes(part.domain, space) for part in operators)
 
 
+def _has_known_domain(function: Function | None) -> bool:
+    return function is not None and (function.has_domain_support or function.is_indicator)
+
+
 def _in_domain(function: Function | None, point: Vector) -> Vector:
-    if function is None or not (function.has_domain_support or function.is_indicator):
+    if function is None or not _has_known_domain(function):
         return point
     return function.prox(point, float(jnp.finfo(tree.real_dtype(point)).tiny) ** 0.5)
 

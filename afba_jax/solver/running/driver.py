@@ -154,11 +154,11 @@ class Driver(NamedTuple):
             *tree.stop_gradient((self.problem, probe, self.method.steps_of(state), state.geometry))
         )
         norms = survey(iterate, tree.stop_gradient((run.x, run.y)))
+        confirmed = jnp.where(run.clock == run.tries.clock, run.tries.confirmed, jnp.inf)
         if scales is None:
             found = verdict.without_tolerance(norms)
         else:
-            scales = updated(scales, iterate, norms.lengths, run.clock, leg.is_live)
-            confirmed = jnp.where(run.clock == run.tries.clock, run.tries.confirmed, jnp.inf)
+            scales = updated(scales, iterate, run.clock, leg.is_live)
             tolerance = tree.stop_gradient(self.limits.tolerance)
             found = verdict.judge(
                 iterate, norms, scales, tolerance, run.record, run.clock, confirmed, leg.is_live
@@ -170,11 +170,11 @@ class Driver(NamedTuple):
         status = jnp.where(jnp.any(run.status == _FAILURES), run.status, status)
         # After an overflow, the last finite answer is the one worth keeping.
         is_kept = stored(jnp.where(norms.is_finite, found.is_kept, ~is_tested))
-        x, y, record = tree.where(
-            is_kept, (*found.answer(probe), found.record), (run.x, run.y, run.record)
-        )
+        x, y = tree.where(is_kept, found.answer(probe), (run.x, run.y))
+        record = tree.where(norms.is_finite, found.record, run.record)
         latest = norms.residuals[::-1]  # the primal residual is that of the condition on y
-        residuals = jnp.where(is_kept | ~norms.is_finite, latest, run.residuals)
+        is_latest = is_kept | ~norms.is_finite | jnp.isfinite(confirmed)
+        residuals = jnp.where(is_latest, latest, run.residuals)
         judged = run._replace(status=status, x=x, y=y, residuals=residuals, record=record)
         return judged, scales, latest
 

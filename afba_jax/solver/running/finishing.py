@@ -33,6 +33,8 @@ def finished(
     x, y = found.z
     restarted = run._replace(
         state=method.start(problem, x, y, geometry),
+        x=x,
+        y=y,
         status=jnp.full_like(run.status, Status.max_steps.code),
         record=Record.none(like=run.record.error),
     )

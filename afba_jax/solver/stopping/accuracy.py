@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool
 from afba_jax.base import tree
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.problems import Problem
-from afba_jax.solver.stopping.scales import Scales, is_entrywise, sizes
+from afba_jax.solver.stopping.scales import Scales, ceiling, is_entrywise, sizes
 from afba_jax.solver.stopping.survey import Iterate, Lengths, Pair
 
 _CANCELLED_SHARE = 1e-3
@@ -102,16 +102,12 @@ def _long_step(iterate: Iterate, lengths: Lengths, scales: Scales, side: int) ->
     whole, own = sizes(iterate, lengths, scales)[side], tree.magnitude(*terms)
     root = jax.tree.map(jnp.sqrt, metric)
     reach = jax.tree.map(lambda root: lengths.in_metric[side] / root, root)
-    if scales.ceilings is None and not is_entrywise(whole):
+    if scales.spreads is None and not is_entrywise(whole):
         size = tree.combine(lambda whole, root: whole + lengths.terms[side] * root, whole, root)
         step = tree.combine(_quotient, reach, size)
     else:
-        ceiling = (
-            whole
-            if scales.ceilings is None
-            else tree.apply(jnp.minimum, scales.ceilings[side], whole)
-        )
-        reach, size = pool(tree.add(tree.magnitude(point), reach)), pool(tree.add(own, ceiling))
+        size = pool(tree.add(own, ceiling(iterate, scales, side, whole)))
+        reach = pool(tree.add(tree.magnitude(point), reach))
         step = tree.apply(_quotient, reach, size)
 
     force = tree.add(*terms[1:])

@@ -18,10 +18,11 @@ from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Count, Flag, Scalar, Scale, Vector
 from afba_jax.methods import Geometry
 from afba_jax.methods.metrics.probing import holds_data
-from afba_jax.problems import AbstractProblem, Problem
+from afba_jax.problems import AbstractProblem, Probe, Problem
 from afba_jax.solver.stopping.survey import Iterate, Lengths
 
 _DRAWS = 2
+_HOPS = 4  # a constraint may reach the objective only through a chain of others
 # By precision, the share of its size in the metric that an entry keeps if all its terms vanish.
 _LEAST_SHARES = {32: 0.05, 64: 0.005}
 
@@ -35,8 +36,9 @@ class Scales(NamedTuple):
     """About what it costs to get from 0 to a feasible point."""
     force: Scalar
     """What the curvature of h makes of that way, for one entry in the metric."""
-    ceilings: Vector
-    """For (x, y), limits on the sizes that the metric gives; `None` where it can be trusted."""
+    spreads: Vector
+    """How much each entry of the two conditions changes if x and y move by random shares of
+    themselves. `None` where the metric can be trusted to say that."""
     clock: Count
     """The step at which those were measured, or −1."""
 
@@ -44,27 +46,41 @@ class Scales(NamedTuple):
 def from_data(problem: AbstractProblem, x: Vector, y: Vector, geometry: Geometry) -> Scales:
     """Those of `problem`, for vectors like x and y."""
     origin, dtype = tree.zeros_like((x, y)), geometry.norm.dtype
-    slope, (x_near, image_near) = tree.finite(problem.forward(origin[0])), problem.nearest(*origin)
-    C, R, D = geometry.columns, geometry.rows, tree.broadcast_to(geometry.curvatures, x)
-    to_f, to_g, squared_slope, curved, softness = tree.totals(
-        tree.squares(x_near, C),
-        tree.squares(image_near, tree.reciprocal(R)),
-        tree.squares(tree.add(slope, problem.tilt(x)), tree.reciprocal(C)),
+    slope, values = tree.finite(problem.forward(origin[0])), problem.values(*origin)
+    way, D = _toward_feasibility(problem, origin[0], geometry), tree.broadcast_to(geometry.curvatures, x)
+    changes = tree.subtract(problem.values(way, origin[1])[0], values[0])
+    # Entry by entry, since a product of norms overrates by as much as the metric is uneven.
+    cost, curved, softness = tree.totals(
+        tree.products(tree.magnitude(way), tree.magnitude(slope, problem.tilt(x))),
         jax.tree.map(lambda d: d > 0, D),
-        tree.apply(lambda d, c: tree.safe_divide(c, d), D, C),
+        tree.apply(lambda d, c: tree.safe_divide(c, d), D, geometry.columns),
     )
+    cost += tree.total(tree.magnitude(tree.finite(changes)))
     # The harmonic mean, since the way can go round a stiff entry.
     curvature = geometry.smoothness * tree.safe_divide(curved, softness)
-    squared_way = to_f + tree.safe_divide(to_g, geometry.norm**2)
-    cost = jnp.sqrt(squared_way) * jnp.sqrt(squared_slope) + curvature * squared_way
     return Scales(
         slope=0.0 if isinstance(problem, Problem) and problem.h is None else slope,
-        values=jnp.array(jax.tree.leaves(problem.values(*origin)), dtype),
+        values=jnp.array(jax.tree.leaves(values), dtype),
         cost=cost,
         force=jnp.sqrt(curvature) * jnp.sqrt(cost / max(tree.size(x), 1)),
-        ceilings=tree.magnitude(origin) if _may_mislead(problem, x, geometry) else None,
+        spreads=tree.magnitude(origin) if _may_mislead(problem, x, geometry) else None,
         clock=jnp.full((), -1, jnp.int32),
     )
+
+
+def _toward_feasibility(problem: AbstractProblem, x: Vector, geometry: Geometry) -> Vector:
+    """x after a few steps of x ← P(x) + C⁻¹L*R⁻¹(Q(Lx) − Lx)/N², with P and Q onto dom f and dom g."""
+    if not problem.is_constrained:
+        return x
+
+    def hop(_: Array, x: Vector) -> Vector:
+        image = problem.couple(x)
+        inside, image_inside = problem.nearest(x, image)
+        pull = problem.couple_adjoint(tree.divide(tree.subtract(image_inside, image), geometry.rows))
+        stiffness = tree.multiply(geometry.norm**2, geometry.columns)
+        return tree.add(inside, tree.apply(tree.safe_divide, tree.broadcast(pull, x), stiffness))
+
+    return jax.lax.fori_loop(0, _HOPS, hop, x)
 
 
 def _may_mislead(problem: AbstractProblem, x: Vector, geometry: Geometry) -> bool:
@@ -96,42 +112,48 @@ def sizes(iterate: Iterate, lengths: Lengths, scales: Scales) -> tuple[Scale, Sc
     return forces, None if probe.y is None else images
 
 
-def updated(
-    scales: Scales, iterate: Iterate, lengths: Lengths, clock: Count, is_live: Flag
-) -> Scales:
-    """`scales`, with ceilings measured afresh if the step number has doubled since the last."""
-    if scales.ceilings is None:
+def ceiling(iterate: Iterate, scales: Scales, side: int, size: Scale) -> Scale:
+    """The `size` that the metric gives each entry of one condition, unless that overrates it.
+
+    An entry whose terms all vanish has no spread. It keeps a share of its size, but never so much
+    that this could hide its own slope, or a bound that it violates.
+    """
+    if scales.spreads is None:
+        return size
+    problem, probe = iterate[:2]
+    share = _LEAST_SHARES[jnp.finfo(scales.cost.dtype).bits]
+
+    def limited(spread: Array, datum: Array, size: Array) -> Array:
+        least = jnp.minimum(share * size, jnp.where(datum == 0, jnp.inf, abs(datum) / share))
+        return jnp.minimum(spread + least, size)
+
+    if side == 0:
+        data = tree.add(problem.tilt(probe.x), scales.slope)
+    else:
+        data = problem.violated_bounds(tree.negate(probe.feasibility[2]))
+    return tree.apply(limited, scales.spreads[side], data, size)
+
+
+def updated(scales: Scales, iterate: Iterate, clock: Count, is_live: Flag) -> Scales:
+    """`scales`, with spreads measured afresh if the step number has doubled since the last."""
+    if scales.spreads is None:
         return scales
     is_due = is_live & (clock >= 2 * scales.clock) & (clock != scales.clock)
-    ceilings = jax.lax.cond(
+    spreads = jax.lax.cond(
         eqxi.unvmap_any(is_due),
-        lambda: tree.where(is_due, _ceilings(iterate, lengths, scales), scales.ceilings),
-        lambda: scales.ceilings,
+        lambda: tree.where(is_due, _spreads(*iterate[:2]), scales.spreads),
+        lambda: scales.spreads,
     )
-    return scales._replace(ceilings=ceilings, clock=jnp.where(is_due, clock, scales.clock))
+    return scales._replace(spreads=spreads, clock=jnp.where(is_due, clock, scales.clock))
 
 
-def _ceilings(iterate: Iterate, lengths: Lengths, scales: Scales) -> Vector:
-    """How much the conditions change when x and y move by random shares of themselves.
-
-    An entry whose terms all vanish shows no change. It keeps a share of its size in the metric, but
-    never so much that this could hide its own slope, or a bound that it violates.
-    """
-    problem, probe = iterate[:2]
-    z, share = (probe.x, probe.y), _LEAST_SHARES[jnp.finfo(scales.cost.dtype).bits]
-
+def _spreads(problem: AbstractProblem, probe: Probe) -> Vector:
     def sums(x: Vector, y: Vector) -> Vector:
         force = tree.add(problem.forward(x), problem.couple_adjoint(y))
         return force, tree.subtract(problem.dual_forward(y), problem.couple(x))
 
-    def least(datum: Array, size: Array) -> Array:
-        return jnp.minimum(share * size, jnp.where(datum == 0, jnp.inf, abs(datum) / share))
-
-    bounds = problem.violated_bounds(tree.negate(probe.feasibility[2]))
-    data = tree.add(problem.tilt(probe.x), scales.slope), bounds
-    floors = tree.apply(least, data, sizes(iterate, lengths, scales))
     base = tuple(tree.add(*terms[1:]) for terms in (probe.stationarity, probe.feasibility))
-    return tree.add(floors, sensitivity(sums, z, base, tree.magnitude(z)))
+    return sensitivity(sums, probe[:2], base, tree.magnitude(probe[:2]))
 
 
 def sensitivity(sums: Callable[..., Vector], z: Vector, base: Vector, reach: Vector) -> Vector:

@@ -55,7 +55,7 @@ class Verdict(NamedTuple):
     """The code of `converged`, `stalled` or `max_steps`."""
     record: Record
     is_kept: Flag
-    """Whether this iterate replaces the one that the earlier record was of."""
+    """Whether this iterate replaces the point that the run holds."""
     is_zero: Flags
     """Whether it passed with 0 in place of the variable."""
 
@@ -88,8 +88,8 @@ def judge(
 ) -> Verdict:
     """Converged if the errors are within `rtol`, or only rounding is left and they are small.
 
-    All rounding is excused down to an error that was `confirmed` in float64. A member of a batch
-    that is not `is_live` has ended, and asks for no work.
+    The point that the run holds may have an error `confirmed` in float64. It stands against an
+    iterate that only rounding makes worse. A member of a batch that is not `is_live` has ended.
     """
     rtol, waited = tolerance.rtol, clock - best.since
     errors, is_zero = _errors(iterate, found, scales, tolerance, is_live & tolerance.is_set)
@@ -100,7 +100,8 @@ def judge(
     drifts = has_waited & jnp.any((errors.usual > rtol) & (found.moves > rounding))
 
     error, final = jnp.max(errors.usual), jnp.max(errors.final)
-    error = jnp.where(at_rounding & (confirmed < error), confirmed, error)
+    stands = at_rounding & (confirmed < error)
+    error = jnp.where(stands, confirmed, error)
     error = jnp.where(tolerance.is_set, error, without_tolerance(found).record.error)
     # A resumed solve may have a looser tolerance, under which its record is no obstacle.
     has_best = (best.since >= 0) & (best.error > rtol) & ~drifts
@@ -113,7 +114,7 @@ def judge(
     return Verdict(
         jnp.where(converged, Status.converged.code, status),
         tree.where(improved | converged, record, best),
-        improved | converged,
+        (improved | converged) & ~stands,
         is_zero,
     )
 
