@@ -118,7 +118,8 @@ def totals(*vectors: Vector) -> Float[Array, " count"]:
 
 def _summed(leaves: Sequence[Array]) -> Sequence[Scalar]:
     shape = leaves[0].shape
-    if not shape or shape[-1] > _LONGEST_RUNNING_SUM:
+    # Across devices, XLA gathers the parts of a shared pass where it would add up those of a sum.
+    if not shape or shape[-1] > _LONGEST_RUNNING_SUM or jax.device_count() > 1:
         return [jnp.sum(leaf) for leaf in leaves]
     is_small = math.prod(shape) <= _LONGEST_RUNNING_SUM // 8
     zero = jax.lax.optimization_barrier(np.zeros((), leaves[0].dtype))  # or XLA folds it, slowly

@@ -42,6 +42,15 @@ class Probe(NamedTuple):
     def primal_residual(self) -> Vector:
         return jax.tree.map(lambda a, b, c: a + b + c, *self.feasibility)
 
+    @property
+    def magnitudes(self) -> tuple[Vector, Vector]:
+        """Those of each condition's terms, with the u and v that would meet it.
+
+        The actual u and v grow with the distance that the prox has just covered.
+        """
+        forces = self.stationarity[1:], self.feasibility[1:]
+        return tuple(tree.magnitude(tree.add(*pair), *pair) for pair in forces)
+
     def residual_in(self, steps: Steps) -> Scalar:
         """Both residuals in the metric of `steps`, where their units do not count."""
         return tree.norms(((self.dual_residual, self.primal_residual), tuple(steps)))[0]
@@ -101,6 +110,10 @@ class AbstractProblem(Term):
     def tilt(self, x: Vector) -> Vector:
         """The slope of a linear term in f."""
         return tree.zeros_like(x)
+
+    def inner_slope(self, x: Vector) -> Vector:
+        """A term that cancels within ∂f(x), and so sets the rounding of its prox; or `None`."""
+        return None
 
     def strong_convexity(self) -> Scalar:
         """A modulus of f + h; 0 if none is known."""

@@ -130,6 +130,11 @@ class Problem(AbstractProblem):
     def tilt(self, x: Vector) -> Vector:
         return self.f.term.grad(x) if isinstance(self.f, Tilted) else tree.zeros_like(x)
 
+    def inner_slope(self, x: Vector) -> Vector:
+        if self.f is not None and self.f.is_quadratic and not self.f.is_separable:
+            return self.f.grad(tree.zeros_like(x))
+        return self.tilt(x) if isinstance(self.f, Tilted) else None
+
     def strong_convexity(self) -> Scalar:
         return tree.total(
             [term.strong_convexity() for term in (self.f, self.h) if term is not None]

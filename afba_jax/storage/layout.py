@@ -14,10 +14,10 @@ from afba_jax.problems.start import start
 from afba_jax.solver.reporting.history import History
 from afba_jax.solver.reporting.solution import Label, Solution
 from afba_jax.solver.running import execute
-from afba_jax.solver.running.run import Run, Tries
+from afba_jax.solver.running.run import Run
 from afba_jax.solver.stopping.infeasibility import Certificate
 from afba_jax.solver.stopping.status import Status
-from afba_jax.solver.stopping.verdict import Record
+from afba_jax.solver.stopping.verdict import Record, Tries
 
 Arrays = dict[str, np.ndarray]
 

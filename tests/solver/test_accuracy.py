@@ -24,13 +24,7 @@ def test_default_agrees_with_clarabel_in_any_units(model):
         assert 1 / 3 <= scaled.steps / solution.steps <= 3
 
 
-_ROUNDING = pytest.mark.xfail(strict=True, reason="stops at float32's rounding floor, 2e-4 off")
-
-
-@pytest.mark.parametrize(
-    "model",
-    [pytest.param(m, marks=_ROUNDING) if m is models.trend_filtering else m for m in models.MODELS],
-)
+@pytest.mark.parametrize("model", models.MODELS)
 def test_default_agrees_with_clarabel_in_float32(model):
     problem, *reference = model()
     optimum = models.optimum(*reference)

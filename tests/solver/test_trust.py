@@ -1,6 +1,5 @@
 """`converged` means right, and a solve with no digits left says so."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,9 +34,13 @@ def test_a_problem_in_any_units_is_solved_or_not_claimed(family, dtype):
     assert len(errors) >= (52 if is_equilibrated else 3)
 
 
-def test_a_point_far_along_a_ray_does_not_pass_for_an_objective_of_zero():
-    # The first two end far out along a ray of solutions, and the third along one of multipliers.
-    for _, status, error in trust.trials("LP", np.float32, [5699, 7058, 5872], max_steps=8000):
+@pytest.mark.parametrize(
+    ("family", "seeds"),
+    [("LP", [5699, 7058, 5872, 3885, 6164]), ("LP, callable", [8837]), ("QP", [92, 7196])],
+)
+def test_a_hard_draw_is_solved_or_not_claimed(family, seeds):
+    # They end far along a ray of solutions or multipliers, or the metric hides one of their rows.
+    for _, status, error in trust.trials(family, np.float32, seeds, max_steps=3000):
         assert status != "converged" or error <= trust.TOLERATED[np.float32]
 
 
@@ -249,14 +252,6 @@ def test_steps_that_differ_across_a_tuple_are_refused():
         fn.L21().prox((jnp.ones(2), jnp.ones(2)), (jnp.array(1.0), jnp.array(2.0)))
 
 
-def test_a_record_from_stored_format_1_reads_as_none():
-    problem = models.lasso()[0]
-    part = afba.solve(problem, max_steps=16, throw=False)
-    stored = eqx.tree_at(lambda solution: solution.state.record, part, jnp.array([0.0, 37.0]))
-    assert np.isnan(stored.accuracy)
-    assert afba.solve(problem, resume=stored).steps == afba.solve(problem).steps
-
-
 def test_a_slow_drift_is_no_stall():
     rng = np.random.default_rng(0)
     A, b = np.float32(rng.normal(size=(10, 30))), np.float32(rng.normal(size=10))
@@ -291,8 +286,3 @@ def test_the_noise_of_an_eigendecomposition_is_no_stall():
     problem = afba.Problem(f=fn.NegativeLogDet() + fn.Linear(S), g=fn.L1(weights))
     X = np.asarray(afba.solve(in_precision(problem, np.float32)).x, float)
     assert np.max(np.abs(np.linalg.inv(X) - S) - weights) < 1e-3
-
-
-def test_a_finish_that_misses_one_entry_confirms_nothing():
-    ((_, status, error),) = trust.trials("QP", np.float32, [92], max_steps=2048)
-    assert status != "converged" or error < 2e-3

@@ -21,7 +21,7 @@ from afba_jax.problems import AbstractProblem, Probe
 from afba_jax.solver.reporting import history as histories
 from afba_jax.solver.reporting import progress
 from afba_jax.solver.running import finishing, schedule
-from afba_jax.solver.running.run import Limits, Run, Tries
+from afba_jax.solver.running.run import Limits, Run
 from afba_jax.solver.stopping import infeasibility, verdict
 from afba_jax.solver.stopping.scales import Scales, updated
 from afba_jax.solver.stopping.status import Status
@@ -65,7 +65,7 @@ def begin(
         y=y0,
         residuals=jnp.zeros(2, zero.dtype),
         record=verdict.Record.none(like=zero),
-        tries=Tries.none(like=zero),
+        tries=verdict.Tries.none(like=zero),
         history=histories.empty(zero.dtype) if history else None,
         certificate=infeasibility.blank(problem, x0, y0),
     )
@@ -154,14 +154,13 @@ class Driver(NamedTuple):
             *tree.stop_gradient((self.problem, probe, self.method.steps_of(state), state.geometry))
         )
         norms = survey(iterate, tree.stop_gradient((run.x, run.y)))
-        confirmed = jnp.where(run.clock == run.tries.clock, run.tries.confirmed, jnp.inf)
         if scales is None:
             found = verdict.without_tolerance(norms)
         else:
             scales = updated(scales, iterate, run.clock, leg.is_live)
             tolerance = tree.stop_gradient(self.limits.tolerance)
             found = verdict.judge(
-                iterate, norms, scales, tolerance, run.record, run.clock, confirmed, leg.is_live
+                iterate, norms, scales, tolerance, run.record, run.tries, run.clock, leg.is_live
             )
         status = jnp.where(norms.is_finite, found.status, Status.nonfinite.code)
         status = jnp.where(
@@ -173,7 +172,7 @@ class Driver(NamedTuple):
         x, y = tree.where(is_kept, found.answer(probe), (run.x, run.y))
         record = tree.where(norms.is_finite, found.record, run.record)
         latest = norms.residuals[::-1]  # the primal residual is that of the condition on y
-        is_latest = is_kept | ~norms.is_finite | jnp.isfinite(confirmed)
+        is_latest = is_kept | ~norms.is_finite | jnp.isfinite(run.tries.confirmed_at(run.clock))
         residuals = jnp.where(is_latest, latest, run.residuals)
         judged = run._replace(status=status, x=x, y=y, residuals=residuals, record=record)
         return judged, scales, latest

@@ -10,7 +10,7 @@ from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete, precision_of, with_precision
 from afba_jax.base.internal import runs_now
 from afba_jax.base.spaces import space_of
-from afba_jax.base.tree import Vector
+from afba_jax.base.tree import Flag, Vector
 from afba_jax.methods import Condition, Method
 from afba_jax.methods.base import name_of
 from afba_jax.methods.finish import Finish
@@ -25,7 +25,6 @@ from afba_jax.solver.running.driver import Driver, Loop
 from afba_jax.solver.running.run import Limits, Run, Sequel
 from afba_jax.solver.stopping.scales import Scales, from_data
 from afba_jax.solver.stopping.status import Status
-from afba_jax.solver.stopping.verdict import Tolerance
 
 _PLAIN_LOOPS = jax.lax.while_loop, jax.lax.while_loop
 _NO_PAUSE = np.int32(2**31 - 1)
@@ -91,20 +90,22 @@ def _set_up(task: Task, has_finish: bool) -> tuple[_Setup, Opening]:
     is_now = runs_now(task)
     first = opening((task.problem, task.x0, task.y0)) if is_now else Opening()
     # A named method, or a fixed number of steps, starts where it is told to. Outside a trace a
-    # cold start takes the same program as a warm one, which then needs no compilation.
-    screened = task.method is None and task.resume is None and (task.is_warm or is_now)
+    # cold, a warm and a resumed start all take one program, and so get the same bits from it.
+    is_new = task.resume is None
+    screened = task.method is None and ((task.is_warm and is_new) or is_now)
     screened &= not is_nonlinear(task.problem)  # its M need not be defined at 0
-    stored, writer = (
-        (None, None) if task.resume is None else (task.resume.state, task.resume.method)
-    )
     setup, conditions = compiled(_begin, first.effort)(
         *task[:4],
-        stored,
-        task.limits.tolerance if screened else None,
+        task.limits.tolerance.is_set & is_new if screened else None,
         history=task.history,
-        writer=writer,
         is_tested=is_now or not task.has_fixed_steps,
     )
+    if task.resume is not None:
+        has_same_name = task.resume.method == name_of(setup.method)
+        run = compiled(resuming.continued, first.effort)(
+            setup.run, task.resume.state, task.method, has_same_name=has_same_name
+        )
+        setup = setup._replace(run=run)
     if is_concrete((setup, task.limits)):
         _raise_if_broken(conditions)
     return setup if has_finish else setup._replace(finish=None), first
@@ -158,8 +159,8 @@ def _with_pauses(
 
 def first_run(problem: AbstractProblem, method: object, x0: Vector, y0: Vector) -> tuple[Run, str]:
     """The run before any step, and the name of its method."""
-    arguments = problem, with_precision(method, precision_of(x0)), x0, y0, None, None
-    setup, _ = _begin(*arguments, history=False, writer=None, is_tested=False)
+    arguments = problem, with_precision(method, precision_of(x0)), x0, y0, None
+    setup, _ = _begin(*arguments, history=False, is_tested=False)
     return setup.run, name_of(setup.method)
 
 
@@ -168,24 +169,19 @@ def _begin(
     method: object,
     x0: Vector,
     y0: Vector,
-    stored: Run | None,
-    tolerance: Tolerance | None,
+    may_drop_start: Flag | None,
     *,
     history: bool,
-    writer: str | None,
     is_tested: bool,
 ) -> tuple[_Setup, list[Condition]]:
     problem, chosen, _, finish, _ = plan(problem, method, space_of(x0))
     prepared = problem.prepare()
     fixed = tree.stop_gradient((prepared, x0, y0))
     chosen = chosen.prepared_for(*fixed)
-    may_drop_start = None if tolerance is None else tolerance.is_set
     run, conditions = driver.begin(prepared, chosen, x0, y0, history, may_drop_start)
     scales = from_data(*fixed, tree.stop_gradient(run.state.geometry)) if is_tested else None
     finish = finish.prepared_for(prepared, x0) if finish and is_tested else None
     run = run._replace(checksum=resuming.checksum(method))
-    if stored is not None:
-        run = resuming.continued(run, stored, writer == name_of(chosen), method)
     return _Setup(prepared, chosen, finish, run, scales), conditions
 
 

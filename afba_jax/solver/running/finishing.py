@@ -9,10 +9,10 @@ from afba_jax.base.tree import Flag
 from afba_jax.methods import Method
 from afba_jax.methods.finish import Finish, polished
 from afba_jax.problems import AbstractProblem
-from afba_jax.solver.running.run import Run, Tries
+from afba_jax.solver.running.run import Run
 from afba_jax.solver.stopping.scales import Scales
 from afba_jax.solver.stopping.status import Status
-from afba_jax.solver.stopping.verdict import Record
+from afba_jax.solver.stopping.verdict import Record, Tries
 
 
 def is_due(finish: Finish, status: Any, clock: Any, max_steps: Any, tries: Tries) -> Any:

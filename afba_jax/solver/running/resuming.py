@@ -14,7 +14,7 @@ from afba_jax.solver.reporting import history as histories
 from afba_jax.solver.running.run import Run
 
 
-def continued(fresh: Run, stored: Run, has_same_name: bool, parameters: object) -> Run:
+def continued(fresh: Run, stored: Run, parameters: object, *, has_same_name: bool) -> Run:
     """`stored` if the same method with the same `parameters` left it, and else `fresh`."""
     fresh = fresh._replace(earlier=stored.earlier + stored.clock)
     if not has_same_name or _layout(stored.state) != _layout(fresh.state):

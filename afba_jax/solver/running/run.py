@@ -10,25 +10,9 @@ from afba_jax.solver.reporting import history as histories
 from afba_jax.solver.stopping import infeasibility
 from afba_jax.solver.stopping.status import Status
 from afba_jax.solver.stopping.survey import Pair
-from afba_jax.solver.stopping.verdict import Record, Tolerance
+from afba_jax.solver.stopping.verdict import Record, Tolerance, Tries
 
 _LEAST_FURTHER_STEPS = 2**12
-
-
-class Tries(NamedTuple):
-    """What has come of a finish so far."""
-
-    clock: Count
-    """That of the last try."""
-    is_final: Flag
-    """Whether another could add nothing."""
-    confirmed: Scalar
-    """The error at that clock, if it was found in float64; else ∞."""
-
-    @staticmethod
-    def none(like: Scalar) -> "Tries":
-        clock, is_final = jnp.full(like.shape, -1, jnp.int32), jnp.zeros(like.shape, bool)
-        return Tries(clock, is_final, jnp.full(like.shape, jnp.inf, like.dtype))
 
 
 class Run(NamedTuple):

@@ -64,13 +64,13 @@ def errors(iterate: Iterate, lengths: Lengths, scales: Scales, atol: Scalar) -> 
         [abs(tree.finite(a - b)) for a, b in zip(composed, inside, strict=True)],
         tree.products(y, smoothing)
         if is_minimum
-        else tree.products(tree.magnitude(x), tree.magnitude(u, gradient)),
+        else tree.products(tree.magnitude(x), probe.magnitudes[0]),
         None if is_minimum else tree.products(tree.magnitude(x), tree.broadcast_to(of_x.size, x)),
     )
     curved = tree.safe_divide(square, problem.strong_convexity(), jnp.inf)
     # Far along a ray, residuals can round to 0 at an x whose objective has no digit right.
     of_f = jnp.minimum(products[0] + unspent, curved) + eps * cost
-    gaps = jnp.stack([of_f, jnp.maximum(products[1], of_g)])
+    gaps = jnp.stack([of_f, products[1] + of_g])
     objective += abs(jnp.sum(values)) + eps * cost
     scale += jnp.sum(abs(tree.finite(scales.values - values))) + scales.cost
 
@@ -99,10 +99,12 @@ def _long_step(iterate: Iterate, lengths: Lengths, scales: Scales, side: int) ->
         return _LongStep(None, None, None, jnp.zeros(8, geometry.norm.dtype))
     warm, metric = problem.near(probe.x), (geometry.columns, geometry.rows)[side]
     prox, pool = ((warm.resolvent, warm.pool), (warm.dual_resolvent, warm.dual_pool))[side]
-    whole, own = sizes(iterate, lengths, scales)[side], tree.magnitude(*terms)
+    whole, own = sizes(iterate, lengths, scales)[side], probe.magnitudes[side]
+    inner = problem.inner_slope(point) if side == 0 else None
+    own = own if inner is None else tree.magnitude(own, inner)
     root = jax.tree.map(jnp.sqrt, metric)
     reach = jax.tree.map(lambda root: lengths.in_metric[side] / root, root)
-    if scales.spreads is None and not is_entrywise(whole):
+    if scales.spreads is None and inner is None and not is_entrywise(whole):
         size = tree.combine(lambda whole, root: whole + lengths.terms[side] * root, whole, root)
         step = tree.combine(_quotient, reach, size)
     else:
@@ -131,10 +133,13 @@ def _long_step(iterate: Iterate, lengths: Lengths, scales: Scales, side: int) ->
 
 def _quotient(reach: Array, size: Array) -> Array:
     """reach/size. Where either is 0 the step is extreme, but finite."""
-    least = jnp.finfo(reach.dtype).tiny ** 0.5
-    return jnp.maximum(reach, least) / jnp.maximum(size, least)
+    return jnp.maximum(reach, _least(reach)) / jnp.maximum(size, _least(reach))
 
 
-def _ratio(error: Any, size: Any) -> Array:
-    """error/size, or 0 if there is no error."""
-    return jnp.maximum(error, 0) / jnp.where(error > 0, size, 1)
+def _ratio(error: Array, size: Array) -> Array:
+    """error/size, with the same stand-in for a size of 0."""
+    return jnp.maximum(error, 0) / jnp.where(size == 0, _least(error), size)
+
+
+def _least(like: Array) -> Array:
+    return jnp.finfo(like.dtype).tiny ** 0.5

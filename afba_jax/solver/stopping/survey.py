@@ -59,8 +59,7 @@ class Survey(NamedTuple):
 def survey(iterate: Iterate, kept: tuple[Vector, Vector]) -> Survey:
     _, probe, steps, geometry = iterate
     z, metrics, ones = (probe.x, probe.y), (geometry.columns, geometry.rows), (1.0, 1.0)
-    terms = tree.magnitude(*probe.stationarity), tree.magnitude(*probe.feasibility)
-    counts = [max(tree.size(part), 1) for part in z]
+    terms, counts = probe.magnitudes, [max(tree.size(part), 1) for part in z]
 
     def mean(weights: tuple[Vector, Vector]) -> tuple[Vector, ...]:
         return tuple(map(tree.divide, weights, counts))

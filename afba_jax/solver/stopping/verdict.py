@@ -16,8 +16,8 @@ from afba_jax.solver.stopping.scales import Scales
 from afba_jax.solver.stopping.status import Status
 from afba_jax.solver.stopping.survey import Iterate, Lengths, Survey
 
-# At the level of rounding, a solve ends if its error does not fall by this factor
-# while its step number doubles, and grows by at least this.
+# At the level of rounding, a solve ends if its error does not fall by this factor while its step
+# number doubles, and grows by at least this. The last finish starts that count afresh.
 _PROGRESS, _LEAST_PATIENCE = 0.9, 64
 _NEGLIGIBLE = 1e-3  # a variable this small beside the forces on it may be tending to 0
 
@@ -48,6 +48,25 @@ class Record(NamedTuple):
         return Record(
             jnp.full(like.shape, jnp.nan, like.dtype), jnp.full(like.shape, -1, jnp.int32)
         )
+
+
+class Tries(NamedTuple):
+    """What has come of a finish so far."""
+
+    clock: Count
+    """That of the last try."""
+    is_final: Flag
+    """Whether another could add nothing."""
+    confirmed: Scalar
+    """The error at that clock, if it was found in float64; else ∞."""
+
+    @staticmethod
+    def none(like: Scalar) -> "Tries":
+        clock, is_final = jnp.full(like.shape, -1, jnp.int32), jnp.zeros(like.shape, bool)
+        return Tries(clock, is_final, jnp.full(like.shape, jnp.inf, like.dtype))
+
+    def confirmed_at(self, clock: Count) -> Scalar:
+        return jnp.where(clock == self.clock, self.confirmed, jnp.inf)
 
 
 class Verdict(NamedTuple):
@@ -82,30 +101,31 @@ def judge(
     scales: Scales,
     tolerance: Tolerance,
     best: Record,
+    tries: Tries,
     clock: Count,
-    confirmed: Scalar,
     is_live: Flag,
 ) -> Verdict:
     """Converged if the errors are within `rtol`, or only rounding is left and they are small.
 
-    The point that the run holds may have an error `confirmed` in float64. It stands against an
+    The point that the run holds may have an error confirmed in float64. It stands against an
     iterate that only rounding makes worse. A member of a batch that is not `is_live` has ended.
     """
-    rtol, waited = tolerance.rtol, clock - best.since
+    rtol, waited, eps = tolerance.rtol, clock - best.since, jnp.finfo(tolerance.rtol.dtype).eps
     errors, is_zero = _errors(iterate, found, scales, tolerance, is_live & tolerance.is_set)
     at_rounding = jnp.all(errors.is_rounding | (errors.usual <= rtol))
-    has_waited = (best.since >= 0) & (waited >= jnp.maximum(best.since, _LEAST_PATIENCE))
+    patience = best.since - jnp.where(tries.is_final, tries.clock, 0)
+    has_waited = (best.since >= 0) & (waited >= jnp.maximum(patience, _LEAST_PATIENCE))
     # Down a slope no residual falls. A variable whose own condition passes may move for ever.
-    rounding = waited.astype(rtol.dtype) * jnp.finfo(rtol.dtype).eps * found.lengths.plain
+    rounding = waited.astype(rtol.dtype) * eps * found.lengths.plain
     drifts = has_waited & jnp.any((errors.usual > rtol) & (found.moves > rounding))
 
-    error, final = jnp.max(errors.usual), jnp.max(errors.final)
+    error, final, confirmed = jnp.max(errors.usual), jnp.max(errors.final), tries.confirmed_at(clock)
     stands = at_rounding & (confirmed < error)
     error = jnp.where(stands, confirmed, error)
     error = jnp.where(tolerance.is_set, error, without_tolerance(found).record.error)
     # A resumed solve may have a looser tolerance, under which its record is no obstacle.
     has_best = (best.since >= 0) & (best.error > rtol) & ~drifts
-    improved = ~has_best | (error < _PROGRESS * best.error)
+    improved = ~has_best | (jnp.maximum(error, eps) < _PROGRESS * best.error)
     exhausted = at_rounding & ~improved & has_waited
     error = jnp.where(exhausted & (final <= rtol), final, error)
     converged = error <= rtol
