@@ -44,8 +44,8 @@ class ImplicitAdjoint(Adjoint):
         krylov_steps: The most operator products to spend on the Krylov method, which a problem of
             up to 256 unknowns does not need.
         max_steps: The most to spend on the fallback, which converges whenever a solution exists.
-        settling_steps: The most further steps of the solve. By default 4096, plus 16 in float32
-            and 2 in float64 for each one taken. 0 differentiates where the solve stopped.
+        settling_steps: The most further steps of the solve. By default 4096, plus 16 for each
+            one taken (2 on a large problem in float64). 0 differentiates where the solve stopped.
 
     Example:
         >>> def shrink(b):

@@ -20,6 +20,8 @@ from afba_jax.solver.stopping.status import Status
 
 P = TypeVar("P", bound=AbstractProblem)
 
+_MOST_RAISE = 100  # an x that is 0 but for noise must not set the balance
+
 
 class Rule(NamedTuple):
     """The options of the derivative."""
@@ -77,7 +79,7 @@ def _linearised(
 ) -> Any:
     z, objective, is_settled = found
     usable = has_answer(status)
-    steps = tree.where(usable, geometry.steps(coupling=1.05), 1)
+    steps = tree.where(usable, _steps(geometry, z), 1)
 
     def answer(problem: AbstractProblem) -> Any:
         x, y = _fixed_point((problem, z, steps, usable, is_settled), rule=rule)
@@ -86,6 +88,17 @@ def _linearised(
         return x, y, _optimal_value(problem, (objective, (x, y), steps, usable))
 
     return directional(answer, problem, d_problem)
+
+
+def _steps(geometry: Geometry, z: Vector) -> Steps:
+    """Those of the map T. The error of y hides an active set unless ω is at least about ‖y‖/‖x‖.
+
+    A solve tends to stop just when ω has swung far below that.
+    """
+    x_size, y_size = tree.norms((z[0], geometry.columns), (z[1], geometry.rows))
+    own = geometry.balance
+    balance = jnp.clip(tree.safe_divide(y_size, x_size), own, _MOST_RAISE * own)
+    return geometry._replace(balance=balance).steps(coupling=1.05)
 
 
 @eqx.filter_custom_jvp

@@ -26,14 +26,15 @@ T = TypeVar("T")
 
 
 class _Plan(NamedTuple):
-    small: float
-    """The share of the default tolerance to aim for on a small problem."""
-    large: float
+    aim: float
+    """The share of the default tolerance to aim for."""
     effort: int
     """The further steps allowed for each one that the solve took."""
 
 
-_PLANS = {32: _Plan(1e-5, 1e-2, 16), 64: _Plan(1e-3, 1e-1, 2)}
+# By precision. On a large problem wrong entries average out, and steps are dear.
+_SMALL_PLANS = {32: _Plan(1e-5, 16), 64: _Plan(1e-3, 16)}
+_LARGE_PLANS = {32: _Plan(1e-2, 16), 64: _Plan(1e-1, 2)}
 _LARGEST_SMALL = 2**13
 _LEAST_GAIN = 10
 
@@ -86,15 +87,15 @@ def with_more_digits(
 ) -> T:
     """attempt(widen, sequel): in float64 where the platform has it, to a tighter tolerance."""
     precision = precision_of(z)
-    plan = _PLANS[np.finfo(precision).bits]
-    aim = plan.small if tree.size(z) <= _LARGEST_SMALL else plan.large
-    sequel = Sequel(aim, default_rtol(precision), plan.effort, steps)
+    plans = _SMALL_PLANS if tree.size(z) <= _LARGEST_SMALL else _LARGE_PLANS
+    aim, effort = plans[np.finfo(precision).bits]
+    sequel = Sequel(aim, default_rtol(precision), effort, steps)
     if precision == np.float32:
         if has_float64() and not is_tied_to_precision(problem):
             # A user's own class may have float32 written into it.
             with contextlib.suppress(TypeError):
                 return attempt(_widened, sequel)
-        sequel = sequel._replace(aim=plan.large)
+        sequel = sequel._replace(aim=_LARGE_PLANS[32].aim)
     return attempt(lambda function, argument: function(argument), sequel)
 
 

@@ -167,6 +167,8 @@ class Driver(NamedTuple):
             self.method.refutes_monotonicity(state), Status.not_monotone.code, status
         )
         status = jnp.where(jnp.any(run.status == _FAILURES), run.status, status)
+        is_worse = self.limits.keeps_best & (found.record.error > run.record.error)
+        found = tree.where(is_worse, found.declined(run.record), found)
         # After an overflow, the last finite answer is the one worth keeping.
         is_kept = stored(jnp.where(norms.is_finite, found.is_kept, ~is_tested))
         x, y = tree.where(is_kept, found.answer(probe), (run.x, run.y))

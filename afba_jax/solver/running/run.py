@@ -1,8 +1,9 @@
 """What the driver carries, and what limits it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from afba_jax.base.tree import Count, Flag, Scalar, Vector
 from afba_jax.methods.base import Iterate
@@ -46,6 +47,8 @@ class Limits(NamedTuple):
     max_steps: Count
     pause: Count
     """Return at the first test from this step on, to let Python see a Ctrl-C."""
+    keeps_best: Any = np.False_
+    """Whether a run that is cut short returns its most accurate iterate, and not its last."""
 
 
 class Sequel(NamedTuple):
@@ -69,4 +72,5 @@ class Sequel(NamedTuple):
         further = self.effort * jnp.minimum(steps, 2**25) + _LEAST_FURTHER_STEPS
         further = further if self.max_steps is None else min(self.max_steps, 2**29)
         most = (steps if taken is None else taken) + jnp.where(run.has_ended, further, 0)
-        return Limits(self.tolerance(asked.tolerance), *[most.astype(jnp.int32)] * 2)
+        most = most.astype(jnp.int32)
+        return Limits(self.tolerance(asked.tolerance), most, most, keeps_best=run.has_ended)

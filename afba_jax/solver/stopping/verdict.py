@@ -78,6 +78,11 @@ class Verdict(NamedTuple):
     is_zero: Flags
     """Whether it passed with 0 in place of the variable."""
 
+    def declined(self, best: Record) -> "Verdict":
+        """The same, but the run keeps the point that it holds."""
+        record = self.record._replace(error=best.error)
+        return self._replace(record=record, is_kept=jnp.zeros_like(self.is_kept))
+
     def answer(self, probe: Probe) -> tuple[Vector, Vector]:
         """The x and y that were judged. A zero keeps the derivative of the iterate."""
         x, y = (
