@@ -89,6 +89,11 @@ def logistic(image, labels):
     return np.logaddexp(0, -labels * image), -labels * wrong, wrong * (1 - wrong)
 
 
+def binary_fractions(rng, *shape):
+    """Short ones, which keep a planted solution exact in float32."""
+    return np.round(16 * rng.normal(size=shape)) / 16
+
+
 def program(rng, curved):
     """An LP or QP with bounds, ranges and equalities, some of them idle and some far away."""
 
@@ -101,10 +106,7 @@ def program(rng, curved):
         below, above = np.where([side < 0, side > 0] | is_equality, 0, room)
         return point - below, point + above, side * rng.integers(1, 32, len(point)) / 16
 
-    # Short binary fractions keep the planted solution exact in float32.
-    def fractions(*shape):
-        return np.round(16 * rng.normal(size=shape)) / 16
-
+    fractions = functools.partial(binary_fractions, rng)
     A = fractions(ROWS // 2, COLUMNS) * (rng.random((ROWS // 2, COLUMNS)) < rng.uniform(0.3, 1))
     root = curved * fractions(COLUMNS, COLUMNS) * (rng.random((COLUMNS, 1)) < rng.uniform(0.3, 1))
     P, x = root.T @ root, fractions(COLUMNS) * (rng.random(COLUMNS) < 0.8)
@@ -113,19 +115,44 @@ def program(rng, curved):
     q = -(P @ x + A.T @ y + u)
     optimum = x @ P @ x / 2 + q @ x
     size = abs(optimum) + 0.1 * np.abs(q) @ np.abs(x)
-    rows, columns, cost = units(rng, len(A)), units(rng, COLUMNS), units(rng)
 
     def error(found):
-        found = found * columns
         image = A @ found
         violation = np.abs(image - np.clip(image, lower, upper)).max()
         reach = np.max(np.abs(A) @ np.maximum(np.abs(found), np.abs(x)))
         return max(abs(found @ P @ found / 2 + q @ found - optimum) / size, violation / reach)
 
+    return in_wild_units(rng, A, lower, upper, P, q, x_lower, x_upper, error)
+
+
+def at_rest(rng):
+    """A projection of a feasible point, or an exact fit as a modelling tool poses it.
+
+    The multipliers or the objective vanish at the solution, and in one of four all data do.
+    """
+    fractions, kind = functools.partial(binary_fractions, rng), rng.integers(3)
+    x, A = fractions(COLUMNS) * (rng.random() < 0.75), np.zeros((ROWS // 2, COLUMNS))
+    P, q, room = np.eye(COLUMNS), np.zeros(COLUMNS), np.zeros((2, len(A)))
+    if kind == 0:
+        A, root = fractions(*A.shape), np.eye(COLUMNS) + fractions(COLUMNS, COLUMNS) / 8
+        P, room = root.T @ root, rng.choice([0, 1, 1, np.inf], room.shape)
+        q = -P @ x
+    elif kind == 1:  # minimize ½‖t‖² with t = Bw − b
+        x[4:], P[:4], A[:8] = 0, 0, np.c_[fractions(8, 4), -np.eye(8)]
+    else:  # minimize Σt with ±(Bw − b) ≤ t
+        x[2:], P[:7], q[2:7], room[0], B = 0, 0, 1, np.inf, fractions(5, 2)
+        A[:, :7] = np.block([[B, -np.eye(5)], [-B, -np.eye(5)]])
+    free = np.full(COLUMNS, np.inf)
+    program = A, A @ x - room[0], A @ x + room[1], P, q, -free, free
+    return in_wild_units(rng, *program, lambda found: np.abs(found - x).max() / max(*abs(x), 1))
+
+
+def in_wild_units(rng, A, lower, upper, P, q, x_lower, x_upper, error):
+    rows, columns, cost = units(rng, len(A)), units(rng, COLUMNS), units(rng)
     objective = cost * P * np.outer(columns, columns), cost * q * columns
     constraints = A * np.outer(rows, columns), lower * rows, upper * rows
     data = *constraints, *objective, x_lower / columns, x_upper / columns
-    return data, (start(rng, 1 / columns), start(rng, cost / rows)), error
+    return data, (start(rng, 1 / columns), start(rng, cost / rows)), lambda x: error(x * columns)
 
 
 def lasso_problem(A, b, rows, weights):
@@ -166,6 +193,7 @@ FAMILIES = {
     "LP": (functools.partial(program, curved=False), lp_problem),
     "LP, callable": (functools.partial(program, curved=False), by_callable(lp_problem)),
     "QP": (functools.partial(program, curved=True), qp_problem),
+    "QP at rest": (at_rest, qp_problem),
 }
 
 

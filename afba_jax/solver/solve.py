@@ -87,7 +87,8 @@ def solve(
         problem, x0, y0 = start(problem, x0, y0)
         precision = precision_of(x0)
         method, limits = with_precision(method, precision), _limits(precision, *numbers)
-        task = Task(problem, method, x0, y0, resume, limits, history, progress, is_warm)
+        is_fixed = is_concrete(limits.tolerance) and not limits.tolerance.is_set
+        task = Task(problem, method, x0, y0, resume, limits, history, progress, is_warm, is_fixed)
         return on_each_device(finish, task)
 
     def finish(task: Task) -> Solution:

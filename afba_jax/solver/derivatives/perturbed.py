@@ -80,7 +80,7 @@ def _gradient(
     def attempt(widen: settling.Widen, sequel: Sequel) -> tuple[Any, Flag]:
         steps = jnp.where(usable, task.limits.max_steps, 0)
         limits = Limits(sequel.tolerance(task.limits.tolerance), steps, steps)
-        further = Task(task.problem, None, start[0], start[1], None, limits, False, False, False)
+        further = Task(task.problem, None, start[0], start[1], None, limits)
         return widen(difference, (further, push, temperature, c_objective))
 
     gradient, error = settling.with_more_digits(attempt, task.problem, start, None)

@@ -69,7 +69,7 @@ def solve_and_settle(task: Task, max_steps: int | None) -> Settled:
             else:
                 limits = sequel.limits(task.limits, first.state, taken=0)
                 start = first.x, first.y
-                second = execute(Task(task.problem, None, *start, None, limits, *[False] * 3))
+                second = execute(Task(task.problem, None, *start, None, limits))
             return _chosen(first, second, task.limits.tolerance.rtol, precision)
 
         try:

@@ -41,15 +41,11 @@ class Task(NamedTuple):
     y0: Vector
     resume: Solution | None
     limits: Limits
-    history: bool
-    progress: bool
-    is_warm: bool
-
-    @property
-    def has_fixed_steps(self) -> bool:
-        """Whether it is known to have no tolerance."""
-        tolerance = self.limits.tolerance
-        return is_concrete(tolerance) and not any(jax.device_get(tolerance))
+    history: bool = False
+    progress: bool = False
+    is_warm: bool = False
+    has_fixed_steps: bool = False
+    """Whether it is known to have no tolerance, which a trace could not tell from `limits`."""
 
 
 class _Setup(NamedTuple):

@@ -124,7 +124,7 @@ def ceiling(iterate: Iterate, scales: Scales, side: int, size: Scale) -> Scale:
     share = _LEAST_SHARES[jnp.finfo(scales.cost.dtype).bits]
 
     def limited(spread: Array, datum: Array, size: Array) -> Array:
-        least = jnp.minimum(share * size, jnp.where(datum == 0, jnp.inf, abs(datum) / share))
+        least = jnp.minimum(share * size, jnp.where(datum == 0, jnp.inf, abs(datum)))
         return jnp.minimum(spread + least, size)
 
     if side == 0:
