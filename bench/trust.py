@@ -9,6 +9,8 @@ import argparse
 import collections
 import functools
 import itertools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,6 +22,13 @@ from afba_jax import functions as fn
 
 ROWS, COLUMNS = 20, 12
 TOLERATED = {np.float32: 2e-3, np.float64: 2e-5}  # twenty default tolerances
+
+
+class Draw(NamedTuple):
+    data: tuple
+    start: tuple
+    error: Callable
+    solution: tuple
 
 
 def rounded(values):
@@ -72,10 +81,11 @@ def fit(rng, loss):
     optimum = min(values)
     size = optimum + 1e-3 * objective(np.zeros(COLUMNS))
     data = A * columns, b, cost * rows, cost * weights * columns
-    return (
+    return Draw(
         data,
         (start(rng, 1 / columns), None),
         lambda x: abs(objective(x * columns) - optimum) / size,
+        ((parts[:COLUMNS] - parts[COLUMNS:]) / columns, None),
     )
 
 
@@ -122,7 +132,7 @@ def program(rng, curved):
         reach = np.max(np.abs(A) @ np.maximum(np.abs(found), np.abs(x)))
         return max(abs(found @ P @ found / 2 + q @ found - optimum) / size, violation / reach)
 
-    return in_wild_units(rng, A, lower, upper, P, q, x_lower, x_upper, error)
+    return in_wild_units(rng, (A, lower, upper, P, q, x_lower, x_upper), error, x, y)
 
 
 def at_rest(rng):
@@ -144,15 +154,18 @@ def at_rest(rng):
         A[:, :7] = np.block([[B, -np.eye(5)], [-B, -np.eye(5)]])
     free = np.full(COLUMNS, np.inf)
     program = A, A @ x - room[0], A @ x + room[1], P, q, -free, free
-    return in_wild_units(rng, *program, lambda found: np.abs(found - x).max() / max(*abs(x), 1))
+    y = np.full(len(A), 0.5 * (kind == 2))
+    return in_wild_units(rng, program, lambda z: np.abs(z - x).max() / max(*abs(x), 1), x, y)
 
 
-def in_wild_units(rng, A, lower, upper, P, q, x_lower, x_upper, error):
+def in_wild_units(rng, program, error, x, y):
+    A, lower, upper, P, q, x_lower, x_upper = program
     rows, columns, cost = units(rng, len(A)), units(rng, COLUMNS), units(rng)
     objective = cost * P * np.outer(columns, columns), cost * q * columns
     constraints = A * np.outer(rows, columns), lower * rows, upper * rows
     data = *constraints, *objective, x_lower / columns, x_upper / columns
-    return data, (start(rng, 1 / columns), start(rng, cost / rows)), lambda x: error(x * columns)
+    starts = start(rng, 1 / columns), start(rng, cost / rows)
+    return Draw(data, starts, lambda z: error(z * columns), (x / columns, cost * y / rows))
 
 
 def lasso_problem(A, b, rows, weights):
@@ -197,7 +210,7 @@ FAMILIES = {
 }
 
 
-def trials(family, dtype, seeds, max_steps):
+def trials(family, dtype, seeds, max_steps, from_solution=False):
     """The seed, status and true error of each solve."""
     draw, build = FAMILIES[family]
 
@@ -206,7 +219,8 @@ def trials(family, dtype, seeds, max_steps):
         return afba.solve(build(*data), x0=x0, y0=y0, max_steps=max_steps, throw=False)
 
     for seed in seeds:
-        data, starts, error = draw(np.random.default_rng(seed))
+        data, starts, error, planted = draw(np.random.default_rng(seed))
+        starts = planted if from_solution else starts
         solution = solve(*jax.tree.map(lambda a: a.astype(dtype), (data, *starts)))
         with np.errstate(all="ignore"):
             yield seed, solution.status.name, error(np.asarray(solution.x, float))

@@ -58,6 +58,7 @@ def test_only_operator_overloading_closes_a_circle():
     "folders",
     [
         ["methods/metrics", "methods/splittings", "methods/accelerations"],
+        ["solver/stopping", "solver/running", "solver/derivatives"],
         ["functions/numerics", "functions/catalogue", "functions/calculus"],
     ],
 )
@@ -66,3 +67,11 @@ def test_folders_within_a_layer_import_one_way(folders):
         later = {PACKAGE / name for name in folders[index + 1 :]}
         paths = list((PACKAGE / folder).glob("*.py"))
         assert paths and not later & {f.parent for p in paths for f in imported_modules(p, False)}
+
+
+def test_one_folder_holds_all_that_defines_a_primitive_or_reads_a_jaxpr():
+    internals = re.compile(r"jax\.(extend|interpreters|_src)|make_jaxpr")
+    found = {
+        path.parent for path in PACKAGE.rglob("*.py") if internals.search(path.read_text("utf-8"))
+    }
+    assert found == {PACKAGE / "base/internal"}

@@ -34,6 +34,13 @@ def test_a_problem_in_any_units_is_solved_or_not_claimed(family, dtype):
     assert len(errors) >= (52 if is_equilibrated else 3)
 
 
+@PRECISIONS
+@pytest.mark.parametrize("family", ["lasso", "logistic", "LP", "LP, callable", "QP", "QP at rest"])
+def test_a_right_answer_in_any_units_never_fails(family, dtype):
+    for seed, status, error in trust.trials(family, dtype, range(60), 3000, from_solution=True):
+        assert status == "converged" and error <= trust.TOLERATED[dtype], seed
+
+
 @pytest.mark.parametrize(
     ("family", "seeds"),
     [("LP", [5699, 7058, 5872, 3885, 6164]), ("LP, callable", [8837]), ("QP", [92, 7196])],

@@ -140,7 +140,7 @@ def _felt_columns(problem: Problem, squares: Operator, x: Vector) -> Vector:
 
     return tree.apply(
         lambda unit, both: (
-            1 - ((unit > 0) & (both.max(0) < tuning.NEGLIGIBLE_COLUMN**2)).astype(unit.dtype)
+            1 - ((unit > 0) & (both.max(0) < tuning.NEGLIGIBLE_COLUMN**2)).astype(both.dtype)
         ),
         units,
         jax.lax.map(shares, jnp.arange(2)),

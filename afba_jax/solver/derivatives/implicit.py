@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
-from afba_jax.base.internal import directional, runs_now
+from afba_jax.base.internal import directional, partials, runs_now
 from afba_jax.base.scope import scoped
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.methods import Geometry
@@ -116,9 +116,7 @@ def _fixed_point_jvp(primals: Any, tangents: Any, *, rule: Rule) -> Any:
 
     # In units of √γ the step is close to nonexpansive in the plain norm, whatever the scaling.
     unit = tree.broadcast(jax.tree.map(jnp.sqrt, tuple(steps)), z)
-    prepared = problem.prepare()
-    _, move = jax.linearize(lambda z: prepared.plain_move(*z, steps), z)
-    _, push = directional(lambda p: p.prepare().plain_move(*z, steps), problem, d_problem)
+    push, move = partials(lambda p, z: p.prepare().plain_move(*z, steps), problem, d_problem, z)
     dz = rule.linear_solve.solve(
         lambda v: tree.negate(tree.divide(move(tree.multiply(unit, v)), unit)),
         tree.where(usable, tree.divide(push, unit), 0),

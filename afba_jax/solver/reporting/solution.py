@@ -66,7 +66,7 @@ class Solution(eqx.Module):
     def accuracy(self) -> Float[Array, "*batch"]:
         """The least `rtol` that x and y meet.
 
-        NaN if it was not measured, as with `rtol=0`, or after `solve_batch`, which keeps no state.
+        NaN if it was not measured, as with no tolerance at all, or after `solve_batch`.
         """
         if self.state is None:
             return np.full(self.objective.shape, np.nan, self.objective.dtype)  # pyright: ignore
@@ -96,7 +96,7 @@ class Solution(eqx.Module):
 
 
 class SolveError(RuntimeError):
-    """A solve failed. `solution` holds its status and last iterate."""
+    """A solve failed. `solution` holds its status and the iterate that it reached."""
 
     def __init__(self, solution: Solution):
         super().__init__(solution)

@@ -222,8 +222,9 @@ class Driver(NamedTuple):
         is_due &= leg.is_live & self.limits.tolerance.is_set
         run, scales = jax.lax.cond(
             eqxi.unvmap_any(is_due),
-            lambda: finishing.finished(self.problem, self.method, run, scales, is_due),
-            lambda: (run, scales),
+            lambda *given: finishing.finished(self.problem, self.method, *given),
+            lambda *given: given[:2],
+            *(run, scales, is_due),
         )
         return _Carry(run, scales, ~is_due | (run.status != Status.max_steps.code))
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from afba_jax.base.tree import Count, Flag, Scalar, Vector
+from afba_jax.base.tree import Count, Flag, Vector
 from afba_jax.methods.base import Iterate
 from afba_jax.solver.reporting import history as histories
 from afba_jax.solver.stopping import infeasibility

@@ -44,45 +44,37 @@ def default_rtol(precision: Any) -> float:
 
 
 def errors(iterate: Iterate, lengths: Lengths, scales: Scales, atol: Scalar) -> Errors:
-    problem, probe, _, _ = iterate
-    x, y, (u, gradient, adjoint_y), (_, smoothing, minus_Lx) = probe
     of_x, of_y = (_long_step(iterate, lengths, scales, side) for side in (0, 1))
-    residual, terms, size, entries, plain, noise, rounding, products = jnp.stack(
-        [of_x.sums, of_y.sums], 1
-    )
+    sums, x = _Sums(*jnp.stack([of_x.sums, of_y.sums], 1)), iterate.probe.x
+    gaps, objective, scale = _gap(iterate, scales, of_x, of_y, sums.products)
 
-    # F(x) − F* ≤ ⟨r, x − x*⟩ + ⟨y, v − Lx⟩ + g(Lx) − g(v), in which |x| stands for |x − x*|.
-    image, eps = tree.negate(tree.add(smoothing, minus_Lx)), jnp.finfo(atol.dtype).eps
-    direct, composed = problem.values(x, image)
-    _, inside = problem.values(x, tree.add(image, of_y.residual))
-    values = tree.finite(jnp.array([*direct, *inside], atol.dtype))
-    is_minimum = isinstance(problem, Problem)
-    unspent, cost, square, of_g, objective, scale = tree.totals(
-        tree.products(tree.magnitude(u, tree.add(gradient, adjoint_y)), tree.magnitude(of_x.move)),
-        tree.products(tree.magnitude(gradient, problem.tilt(x)), tree.magnitude(x)),
-        tree.squares(probe.dual_residual),
-        [abs(tree.finite(a - b)) for a, b in zip(composed, inside, strict=True)],
-        tree.products(y, smoothing)
-        if is_minimum
-        else tree.products(tree.magnitude(x), probe.magnitudes[0]),
-        None if is_minimum else tree.products(tree.magnitude(x), tree.broadcast_to(of_x.size, x)),
-    )
-    curved = tree.safe_divide(square, problem.strong_convexity(), jnp.inf)
-    # Far along a ray, residuals can round to 0 at an x whose objective has no digit right.
-    of_f = jnp.minimum(products[0] + unspent, curved) + eps * cost
-    gaps = jnp.stack([of_f, products[1] + of_g])
-    objective += abs(jnp.sum(values)) + eps * cost
-    scale += jnp.sum(abs(tree.finite(scales.values - values))) + scales.cost
-
-    units = np.array([[_USUAL_ROUNDING], [_MOST_ROUNDING]])
+    eps, units = jnp.finfo(atol.dtype).eps, np.array([[_USUAL_ROUNDING], [_MOST_ROUNDING]])
     share = (_CANCELLED_SHARE + units * eps / default_rtol(atol.dtype)).astype(atol.dtype)
-    of_norm = _ratio(residual, jnp.sqrt(terms) * jnp.sqrt(size) + share * size)
+    of_norm = _ratio(sums.residual, jnp.sqrt(sums.terms) * jnp.sqrt(sums.size) + share * sums.size)
     whole = np.array(_GAP_TOLERANCES, atol.dtype) * objective + share * scale
     of_gap = tree.safe_divide(jnp.maximum(gaps - atol, 0), whole)
-    apart = _ratio(problem.disagreement(x) - atol, lengths.plain[0] * tree.size(x) ** 0.5)
-    beyond_atol = jnp.maximum(1 - _ratio(atol, plain), 0)
-    found = jnp.maximum(beyond_atol * jnp.maximum(of_norm, entries), of_gap)
-    return Errors(*jnp.maximum(found, apart), noise <= _MOST_ROUNDING * eps * rounding)
+    apart = _ratio(iterate.problem.disagreement(x) - atol, lengths.plain[0] * tree.size(x) ** 0.5)
+    beyond_atol = jnp.maximum(1 - _ratio(atol, sums.plain), 0)
+    found = jnp.maximum(beyond_atol * jnp.maximum(of_norm, sums.entries), of_gap)
+    usual, final = jnp.maximum(found, apart)
+    return Errors(usual, final, sums.noise <= _MOST_ROUNDING * eps * sums.rounding)
+
+
+class _Sums(NamedTuple):
+    """Of each condition. The first three are norms in the metric."""
+
+    residual: Pair
+    terms: Pair
+    size: Pair
+    entries: Pair
+    plain: Pair
+    """The norm that `atol` is compared with."""
+    noise: Pair
+    """The norm of the method's own residual, in the metric of its steps."""
+    rounding: Pair
+    """What that would be if each number in a step were off by its own size."""
+    products: Pair
+    """Σ|x||r|."""
 
 
 class _LongStep(NamedTuple):
@@ -92,11 +84,44 @@ class _LongStep(NamedTuple):
     sums: Array
 
 
+def _gap(
+    iterate: Iterate, scales: Scales, of_x: _LongStep, of_y: _LongStep, products: Pair
+) -> tuple[Pair, Scalar, Scalar]:
+    """The two parts of the gap, the objective's magnitude, and its scale.
+
+    F(x) − F* ≤ ⟨r, x − x*⟩ + ⟨y, v − Lx⟩ + g(Lx) − g(v), in which |x| stands for |x − x*|.
+    """
+    problem, probe = iterate[:2]
+    x, y, (u, gradient, adjoint_y), (_, smoothing, minus_Lx) = probe
+    image, eps = tree.negate(tree.add(smoothing, minus_Lx)), jnp.finfo(products.dtype).eps
+    direct, composed = problem.values(x, image)
+    _, inside = problem.values(x, tree.add(image, of_y.residual))
+    values = tree.finite(jnp.array([*direct, *inside], products.dtype))
+    if isinstance(problem, Problem):
+        unlisted = tree.products(y, smoothing), None
+    else:  # work, the product of x and a force, stands in for an objective
+        forces = probe.magnitudes[0], tree.broadcast_to(of_x.size, x)
+        unlisted = tuple(tree.products(tree.magnitude(x), force) for force in forces)
+    unspent, cost, square, of_g, objective, scale = tree.totals(
+        tree.products(tree.magnitude(u, tree.add(gradient, adjoint_y)), tree.magnitude(of_x.move)),
+        tree.products(tree.magnitude(gradient, problem.tilt(x)), tree.magnitude(x)),
+        tree.squares(probe.dual_residual),
+        [abs(tree.finite(a - b)) for a, b in zip(composed, inside, strict=True)],
+        *unlisted,
+    )
+    curved = tree.safe_divide(square, problem.strong_convexity(), jnp.inf)
+    # Far along a ray, residuals can round to 0 at an x whose objective has no digit right.
+    of_f = jnp.minimum(products[0] + unspent, curved) + eps * cost
+    objective += abs(jnp.sum(values)) + eps * cost
+    scale += jnp.sum(abs(tree.finite(scales.values - values))) + scales.cost
+    return jnp.stack([of_f, products[1] + of_g]), objective, scale
+
+
 def _long_step(iterate: Iterate, lengths: Lengths, scales: Scales, side: int) -> _LongStep:
     problem, probe, steps, geometry = iterate
     point, terms, short = probe[side], probe[2 + side], steps[side]
     if point is None:
-        return _LongStep(None, None, None, jnp.zeros(8, geometry.norm.dtype))
+        return _LongStep(None, None, None, jnp.zeros(len(_Sums._fields), geometry.norm.dtype))
     warm, metric = problem.near(probe.x), (geometry.columns, geometry.rows)[side]
     prox, pool = ((warm.resolvent, warm.pool), (warm.dual_resolvent, warm.dual_pool))[side]
     whole, own = sizes(iterate, lengths, scales)[side], probe.magnitudes[side]
@@ -105,6 +130,7 @@ def _long_step(iterate: Iterate, lengths: Lengths, scales: Scales, side: int) ->
     root = jax.tree.map(jnp.sqrt, metric)
     reach = jax.tree.map(lambda root: lengths.in_metric[side] / root, root)
     if scales.spreads is None and inner is None and not is_entrywise(whole):
+        # One step for all entries of an array spares the memory of several vectors.
         size = tree.combine(lambda whole, root: whole + lengths.terms[side] * root, whole, root)
         step = tree.combine(_quotient, reach, size)
     else:
@@ -116,18 +142,18 @@ def _long_step(iterate: Iterate, lengths: Lengths, scales: Scales, side: int) ->
     move = tree.subtract(point, prox(tree.subtract(point, tree.multiply(step, force)), step))
     residual, weights = tree.divide(move, step), tree.reciprocal(metric)
     found = tree.add(terms[0], force)
-    sums = tree.totals(
-        tree.squares(residual, weights),
-        tree.squares(own, weights),
-        tree.squares(tree.add(own, whole), weights),
-        tree.squares(
-            tree.apply(_ratio, tree.magnitude(residual), size), 1 / max(tree.size(point), 1)
-        ),
-        tree.squares(tree.magnitude(residual, found), 0.25),
-        tree.squares(found, short),
-        tree.squares(tree.add(tree.divide(tree.magnitude(point), short), size), short),
-        tree.products(tree.magnitude(point), tree.magnitude(residual)),
+    shares = tree.apply(_ratio, tree.magnitude(residual), size)
+    summands = _Sums(
+        residual=tree.squares(residual, weights),
+        terms=tree.squares(own, weights),
+        size=tree.squares(tree.add(own, whole), weights),
+        entries=tree.squares(shares, 1 / max(tree.size(point), 1)),
+        plain=tree.squares(tree.magnitude(residual, found), 0.25),
+        noise=tree.squares(found, short),
+        rounding=tree.squares(tree.add(tree.divide(tree.magnitude(point), short), size), short),
+        products=tree.products(tree.magnitude(point), tree.magnitude(residual)),
     )
+    sums = tree.totals(*summands)
     return _LongStep(move, residual, size, jnp.append(jnp.sqrt(sums[:-1]), sums[-1]))
 
 
@@ -141,5 +167,5 @@ def _ratio(error: Array, size: Array) -> Array:
     return jnp.maximum(error, 0) / jnp.where(size == 0, _least(error), size)
 
 
-def _least(like: Array) -> Array:
-    return jnp.finfo(like.dtype).tiny ** 0.5
+def _least(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).tiny) ** 0.5

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from afba_jax.base import tree
 from afba_jax.base.internal import stored
 from afba_jax.base.spaces import space_of
-from afba_jax.base.tree import Flag, Scalar, Scale, Vector
+from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.functions import Function, Zero
 from afba_jax.methods import Geometry
 from afba_jax.problems import AbstractProblem, Problem

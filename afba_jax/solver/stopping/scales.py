@@ -47,7 +47,10 @@ def from_data(problem: AbstractProblem, x: Vector, y: Vector, geometry: Geometry
     """Those of `problem`, for vectors like x and y."""
     origin, dtype = tree.zeros_like((x, y)), geometry.norm.dtype
     slope, values = tree.finite(problem.forward(origin[0])), problem.values(*origin)
-    way, D = _toward_feasibility(problem, origin[0], geometry), tree.broadcast_to(geometry.curvatures, x)
+    way, D = (
+        _toward_feasibility(problem, origin[0], geometry),
+        tree.broadcast_to(geometry.curvatures, x),
+    )
     changes = tree.subtract(problem.values(way, origin[1])[0], values[0])
     # Entry by entry, since a product of norms overrates by as much as the metric is uneven.
     cost, curved, softness = tree.totals(
@@ -69,14 +72,16 @@ def from_data(problem: AbstractProblem, x: Vector, y: Vector, geometry: Geometry
 
 
 def _toward_feasibility(problem: AbstractProblem, x: Vector, geometry: Geometry) -> Vector:
-    """x after a few steps of x ← P(x) + C⁻¹L*R⁻¹(Q(Lx) − Lx)/N², with P and Q onto dom f and dom g."""
+    """A few steps of x ← P(x) + C⁻¹L*R⁻¹(Q(Lx) − Lx)/N², with P onto dom f and Q onto dom g."""
     if not problem.is_constrained:
         return x
 
     def hop(_: Array, x: Vector) -> Vector:
         image = problem.couple(x)
         inside, image_inside = problem.nearest(x, image)
-        pull = problem.couple_adjoint(tree.divide(tree.subtract(image_inside, image), geometry.rows))
+        pull = problem.couple_adjoint(
+            tree.divide(tree.subtract(image_inside, image), geometry.rows)
+        )
         stiffness = tree.multiply(geometry.norm**2, geometry.columns)
         return tree.add(inside, tree.apply(tree.safe_divide, tree.broadcast(pull, x), stiffness))
 

@@ -124,7 +124,11 @@ def judge(
     rounding = waited.astype(rtol.dtype) * eps * found.lengths.plain
     drifts = has_waited & jnp.any((errors.usual > rtol) & (found.moves > rounding))
 
-    error, final, confirmed = jnp.max(errors.usual), jnp.max(errors.final), tries.confirmed_at(clock)
+    error, final, confirmed = (
+        jnp.max(errors.usual),
+        jnp.max(errors.final),
+        tries.confirmed_at(clock),
+    )
     stands = at_rounding & (confirmed < error)
     error = jnp.where(stands, confirmed, error)
     error = jnp.where(tolerance.is_set, error, without_tolerance(found).record.error)
