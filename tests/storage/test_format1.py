@@ -35,7 +35,7 @@ def test_a_solve_comes_back_and_continues_as_it_would_have(name):
     method, history = options.get("method", NOW_FACTORISED.get(name)), options.get("history", False)
     part = afba.load(FOLDER / f"{name}.eqx", build(), method, history)
     assert_as_written(part, name)
-    assert part.method != "unknown"
+    assert part.method != "unknown" and np.isnan(part.accuracy)
     later = afba.solve(build(), method, rtol=0, max_steps=steps + MORE, throw=False, resume=part)
     x = np.concatenate(jax.tree.leaves(later.x))
     np.testing.assert_allclose(x, EXPECTED[f"later/{name}"], atol=1e3 * np.finfo(x.dtype).eps)

@@ -1,0 +1,42 @@
+"""Files of format 2. The first release with `afba.save` wrote them by running this one."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import afba_jax as afba
+from tests.storage.cases import CASES, MORE
+
+FOLDER = Path(__file__).with_name("format2")
+NAMES = "secant_fista", "fourier", "lifted_adaptive", "inclusion", "float32", "pd3o"
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_solve_comes_back_and_continues_as_it_would_have(name):
+    build, steps, options = CASES[name]
+    method, stored = options.get("method"), np.load(FOLDER / f"{name}.npz")
+    part = afba.load(FOLDER / f"{name}.npz", build(), method)
+    np.testing.assert_array_equal(part.x, stored["x"], strict=True)
+    assert part.method == stored["method"] and part.accuracy == -stored["resume.record"][0]
+    later = afba.solve(build(), method, rtol=0, max_steps=steps + MORE, throw=False, resume=part)
+    expected = np.load(FOLDER / "later.npz")[name]
+    np.testing.assert_allclose(later.x, expected, atol=1e3 * np.finfo(expected.dtype).eps)
+    assert afba.solve(build(), method, resume=part).converged
+
+
+def write():
+    later = {}
+    for name in NAMES:
+        build, steps, options = CASES[name]
+        part = afba.solve(build(), rtol=1e-14, max_steps=steps, throw=False, **options)
+        afba.save(FOLDER / f"{name}.npz", part)
+        more = {"rtol": 0, "max_steps": steps + MORE, "throw": False, "resume": part}
+        later[name] = afba.solve(build(), options.get("method"), **more).x
+    np.savez_compressed(FOLDER / "later.npz", **later)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    write()
