@@ -140,3 +140,14 @@ def test_an_ill_conditioned_fit(seed, dtype, rtol, error):
     found = jax.jacfwd(unmix)(dtype(0.01), dtype, adjoint=afba.ImplicitAdjoint(rtol))
     assert found.dtype == dtype
     assert np.linalg.norm(np.subtract(found, expected)) <= error * np.linalg.norm(expected)
+
+
+def test_an_f_that_the_default_moves_to_h(rng):
+    A, b, L = rng.normal(size=(6, 4)), rng.normal(size=6), rng.normal(size=(3, 4))
+
+    def total(b):
+        return afba.solve(afba.Problem(f=fn.LeastSquares(A, b), g=fn.Point(0.0), L=L)).x.sum()
+
+    free = np.linalg.svd(L)[2][-1]
+    expected = free.sum() * A @ free / np.sum((A @ free) ** 2)
+    np.testing.assert_allclose(jax.grad(total)(b), expected, rtol=1e-5)

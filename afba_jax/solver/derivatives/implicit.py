@@ -16,6 +16,7 @@ from afba_jax.solver.derivatives.linear_solve import LinearSolve
 from afba_jax.solver.derivatives.settling import Settled, solve_and_settle
 from afba_jax.solver.reporting.solution import Solution
 from afba_jax.solver.running.execute import Task, execute
+from afba_jax.solver.stopping.scales import is_entrywise
 from afba_jax.solver.stopping.status import Status
 
 P = TypeVar("P", bound=AbstractProblem)
@@ -79,7 +80,7 @@ def _linearised(
 ) -> Any:
     z, objective, is_settled = found
     usable = has_answer(status)
-    steps = tree.where(usable, _steps(geometry, z), 1)
+    steps = tree.where(usable, _steps(problem, geometry, z), 1)
 
     def answer(problem: AbstractProblem) -> Any:
         x, y = _fixed_point((problem, z, steps, usable, is_settled), rule=rule)
@@ -90,7 +91,7 @@ def _linearised(
     return directional(answer, problem, d_problem)
 
 
-def _steps(geometry: Geometry, z: Vector) -> Steps:
+def _steps(problem: AbstractProblem, geometry: Geometry, z: Vector) -> Steps:
     """Those of the map T. The error of y hides an active set unless ω is at least about ‖y‖/‖x‖.
 
     A solve tends to stop just when ω has swung far below that.
@@ -98,7 +99,10 @@ def _steps(geometry: Geometry, z: Vector) -> Steps:
     x_size, y_size = tree.norms((z[0], geometry.columns), (z[1], geometry.rows))
     own = geometry.balance
     balance = jnp.clip(tree.safe_divide(y_size, x_size), own, _MOST_RAISE * own)
-    return geometry._replace(balance=balance).steps(coupling=1.05)
+    primal, dual = geometry._replace(balance=balance).steps(coupling=1.05)
+    if is_entrywise(primal):  # the default may have moved an f that takes only one step
+        primal = tree.reciprocal(problem.pool(tree.broadcast_to(tree.reciprocal(primal), z[0])))
+    return Steps(primal, dual)
 
 
 @eqx.filter_custom_jvp
