@@ -4,10 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
 from jaxtyping import Array
 
 from afba_jax.base.arrays import as_array, is_concrete
-from afba_jax.base.internal import one_at_a_time
+from afba_jax.base.internal import by_lapack
 from afba_jax.base.tree import Flag
 from afba_jax.functions.base import slack
 
@@ -45,10 +47,40 @@ def structured(parameter: Any, value: Array) -> Array:
 
 
 def broken(parameter: Any, value: Array) -> dict[str, Flag]:
+    """For each declared attribute, whether `value` breaks it in an entry that is read."""
     declared, value = parameter.attributes, jax.lax.stop_gradient(value)
-    flags = {name: jnp.any(breaks(value, 0)) for name, breaks in _SIGNS.items() if declared[name]}
+    wrong: dict[str, Any] = {
+        name: breaks(value, 0) for name, breaks in _SIGNS.items() if declared[name]
+    }
+    if declared["bounds"]:
+        lower, upper = (_dense(bound).astype(value.dtype) for bound in declared["bounds"])
+        wrong["bounds"] = (value < lower) | (value > upper)
+    if declared["integer"]:
+        wrong["integer"] = _marked(parameter, parameter.integer_idx) & (value != jnp.round(value))
+    if declared["boolean"]:
+        wrong["boolean"] = _marked(parameter, parameter.boolean_idx) & (value != 0) & (value != 1)
+    flags = {name: jnp.any(entries & _read(parameter)) for name, entries in wrong.items()}
     for name, sign in ("PSD", 1), ("NSD", -1):
         if declared[name]:
-            spectrum = sign * one_at_a_time(jnp.linalg.eigvalsh, value)
-            flags[name] = jnp.any(spectrum.min(-1) < -slack(value) * abs(spectrum).max(-1))
+            spectrum = jnp.vectorize(
+                lambda a: by_lapack(jnp.linalg.eigvalsh, a), signature="(n,n)->(n)"
+            )
+            values = sign * spectrum(value)
+            flags[name] = jnp.any(values.min(-1) < -slack(value) * abs(values).max(-1))
     return flags
+
+
+def _read(parameter: Any) -> Any:
+    if parameter.attributes["diag"]:
+        return np.eye(parameter.shape[-1], dtype=bool)
+    return True if parameter.sparse_idx is None else _marked(parameter, parameter.sparse_idx)
+
+
+def _marked(parameter: Any, indices: Any) -> np.ndarray:
+    mask = np.zeros(parameter.shape or 1, bool)
+    mask[tuple(indices)] = True
+    return mask.reshape(parameter.shape)
+
+
+def _dense(bound: Any) -> np.ndarray:
+    return bound.toarray() if scipy.sparse.issparse(bound) else np.asarray(bound)

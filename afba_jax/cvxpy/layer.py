@@ -7,19 +7,20 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cvxpy.settings import SOLVERS
 from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete, precision_of, with_precision
 from afba_jax.base.scope import scoped
 from afba_jax.base.tree import Flag
-from afba_jax.cvxpy import attributes
+from afba_jax.cvxpy import attributes, solver_options
 from afba_jax.cvxpy.program import Program
 from afba_jax.problems import Problem
 from afba_jax.solver.reporting.solution import Solution, SolveError
 from afba_jax.solver.solve import solve
 
-_OPTIONS = "method", "rtol", "atol", "max_steps", "adjoint", "throw", "progress", "history"
+_SOLVERS = {*SOLVERS, "DIFFCP", "MOREAU", "CUCLARABEL", "MPAX", "AFBA"}
 
 
 class Layer:
@@ -33,10 +34,11 @@ class Layer:
         problem: A `cvxpy.Problem`.
         parameters: All of its parameters, in the order in which a call gives their values.
         variables: Those to return. `constraint.dual_variables[0]` asks for a dual.
-        solver: For code that was written for cvxpylayers. It must be `None`.
+        solver: For code that was written for cvxpylayers. A layer is always its own solver.
         gp: Whether it is a geometric program.
         verbose, canon_backend: For CVXPY's compilation.
-        solver_args: Options of `afba.solve`, such as `rtol` and `adjoint`.
+        solver_args: Options of `afba.solve`, such as `rtol` and `adjoint`. The tolerances and
+            step limits of SCS, ECOS and Clarabel are translated, and their other options ignored.
 
     Example:
         >>> import cvxpy as cp
@@ -52,18 +54,18 @@ class Layer:
         problem: cp.Problem,
         parameters: Sequence[cp.Parameter],
         variables: Sequence[cp.Variable],
-        solver: None = None,
+        solver: str | None = None,
         gp: bool = False,
         verbose: bool = False,
         canon_backend: str | None = None,
         solver_args: Mapping[str, Any] | None = None,
     ):
-        if solver is not None:
-            raise ValueError("`solver` must be `None`: this layer is its own solver. Leave it out.")
+        if solver is not None and str(solver).upper() not in _SOLVERS:
+            raise ValueError(f"`solver` names no solver of CVXPY: {solver!r}. Leave it out.")
         self.parameters = _listed(parameters, cp.Parameter, "parameters")
         self.variables = _listed(variables, cp.Variable, "variables")
         _check_model(problem, self.parameters, gp)
-        self._options = _checked_options(solver_args)
+        self._options = solver_options.checked(solver_args)
         self._program = Program(
             problem, self.parameters, gp, verbose=verbose, canon_backend=canon_backend
         )
@@ -139,7 +141,7 @@ class Layer:
         return _Guarded(problem, broken) if broken else problem
 
     def _options_with(self, solver_args: Mapping[str, Any] | None) -> dict[str, Any]:
-        return self._options | _checked_options(solver_args)
+        return self._options | solver_options.checked(solver_args)
 
     def _checked(self, given: Sequence[Any]) -> tuple[Array, ...]:
         if len(given) != len(self.parameters):
@@ -210,9 +212,3 @@ def _check_model(problem: Any, parameters: Sequence[Any], gp: bool) -> None:
             f"`problem` is not DPP, because of `{culprit!s:.200}`. Parameters must enter affinely: "
             "make a product or a function of them a parameter of its own, and compute it in JAX."
         )
-
-
-def _checked_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
-    if unknown := set(options or {}) - set(_OPTIONS):
-        raise ValueError(f"`solver_args` has no option `{min(unknown)}`. It takes {_OPTIONS}.")
-    return dict(options or {})

@@ -156,7 +156,7 @@ def test_bad_input_is_named(clamp):
         (lambda: Layer(fine, [], [x]), "`parameters`.*Check a"),
         (lambda: Layer(fine, [a], x), "`variables` must be a list"),
         (lambda: Layer(fine, [a], [cp.Variable(name="z")]), "`variables` holds z"),
-        (lambda: Layer(fine, [a], [x], solver_args={"eps": 1}), "`eps`.*rtol"),
+        (lambda: Layer(fine, [a], [x], solver_args={"epsilon": 1}), "`epsilon`.*rtol"),
         (lambda: clamp(np.ones(3), np.ones(2), 0), r"`target` has shape \(3,\).*\(2,\)"),
         (lambda: clamp(np.ones(2)), r"\(target, upper, weight\)"),
         (lambda: clamp(np.ones((3, 2)), np.ones((4, 2)), 0), "batch axes"),
@@ -164,3 +164,36 @@ def test_bad_input_is_named(clamp):
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+@pytest.mark.parametrize(
+    ("declared", "fine", "wrong"),
+    [
+        ({"bounds": [0, np.array([1, 2])]}, [1, 1.5], [1.5, 1.5]),
+        ({"integer": True}, [-1, 3], [0.5, 3]),
+        ({"boolean": [(0,)]}, [1, 0.5], [2, 0.5]),
+        ({"nonneg": True, "sparsity": ([0],)}, [1, -1], [-1, 1]),
+    ],
+    ids=["bounds", "integer", "boolean", "sparsity"],
+)
+def test_every_attribute_of_a_parameter_is_held(declared, fine, wrong):
+    x, p = cp.Variable(2), cp.Parameter(2, name="p", **declared)
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - p))), [p], [x])
+    with pytest.raises(ValueError, match=f"`p` is declared `{next(iter(declared))}`"):
+        layer(np.array(wrong, float))
+    both = jax.jit(layer.solve)(np.array([fine, wrong], float))
+    assert both.status.name == ["converged", "invalid"]
+    assert layer.read(both)[0][0, 0] == pytest.approx(fine[0], abs=1e-5)
+
+
+def test_the_options_of_other_solvers():
+    x, a = cp.Variable(), cp.Parameter()
+    model = cp.Problem(cp.Minimize(cp.square(x - a) + cp.abs(x)))
+    options = {"eps": 1e-10, "max_iters": 10_000, "acceleration_lookback": 0}
+    with pytest.warns(UserWarning, match="ignored.*acceleration_lookback") as caught:
+        layer = Layer(model, [a], [x], solver=cp.SCS, solver_args=options)
+        assert layer(2.0)[0] == pytest.approx(1.5, abs=1e-9)
+    assert len(caught) == 1 and layer.solve(2.0).accuracy <= 1e-10
+    assert layer.solve(2.0, solver_args={"max_iter": 3}).steps == 3
+    with pytest.raises(ValueError, match="`solver`"):
+        Layer(model, [a], [x], solver="SGD")

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
+from afba_jax.base.internal.rerun import evaluated, opened
 from afba_jax.base.tree import Vector
 
 
@@ -20,32 +21,44 @@ def largest_in_batch(vector: Vector) -> Vector:
 def one_at_a_time(function: Callable[[Any], Any], argument: Any) -> Any:
     """function(argument), which `vmap` runs in turn: in one member's memory, and with branches.
 
-    Factorisations need it too. On a CPU a batched one waits for the thread pool from within it, and
-    two of them side by side can wait for ever. It has no derivative.
+    It has no derivative.
     """
     arrays, rest = eqx.partition(argument, eqx.is_array)
     return _call(lambda arrays: function(eqx.combine(arrays, rest)), arrays)
 
 
+def by_lapack(function: Callable[..., Any], *arrays: Any) -> Any:
+    """function(*arrays), for a factorisation or triangular solve of one matrix.
+
+    On a CPU the members of a batch take turns. A batched LAPACK call waits for the thread pool from
+    within it, and two of them side by side can wait for ever.
+    """
+
+    @jax.custom_jvp
+    def guarded(*arrays: Any) -> Any:
+        def in_turn(*arrays: Any) -> Any:
+            return _call(function, *arrays)
+
+        return jax.lax.platform_dependent(*arrays, cpu=in_turn, default=function)
+
+    guarded.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return guarded(*arrays)
+
+
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    program = core.ClosedJaxpr(
-        traced.jaxpr.replace(
-            constvars=[],
-            invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars],
-            debug_info=traced.jaxpr.debug_info.with_unknown_names(),
-        ),
-        [],
-    )
+    jaxpr = opened(traced)
+    inputs, names = [*jaxpr.constvars, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
+    program = core.Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
     results = _in_turn.bind(*traced.consts, *jax.tree.leaves(arguments), program=program)
     return jax.tree.structure(shapes).unflatten(results)
 
 
-def _run(*arrays: Any, program: core.ClosedJaxpr) -> Any:
-    return core.jaxpr_as_fun(program)(*arrays)
+def _run(*arrays: Any, program: core.Jaxpr) -> Any:
+    return evaluated(program, *arrays)
 
 
-def _looped(_: Any, arrays: Any, axes: Any, *, program: core.ClosedJaxpr) -> Any:
+def _looped(_: Any, arrays: Any, axes: Any, *, program: core.Jaxpr) -> Any:
     sizes = [
         array.shape[axis] for array, axis in zip(arrays, axes, strict=True) if axis is not None
     ]
@@ -75,6 +88,6 @@ mlir.register_lowering(_largest, lambda _, values: [values])
 _in_turn = core.Primitive("one_at_a_time")
 _in_turn.multiple_results = True
 _in_turn.def_impl(_run)
-_in_turn.def_abstract_eval(lambda *_, program: program.out_avals)
+_in_turn.def_abstract_eval(lambda *_, program: [atom.aval for atom in program.outvars])
 batching.fancy_primitive_batchers[_in_turn] = _looped
 mlir.register_lowering(_in_turn, mlir.lower_fun(_run))
