@@ -67,6 +67,9 @@ SCANS = [(name, TURN) for name in BEAMS] + [
     ("parallel", np.linspace(0, np.pi, 120)),
     ("parallel", np.arange(120) * np.pi * (5**0.5 - 1) / 2),
     ("fan", np.linspace(4, 8.1, 120)),
+    ("parallel", np.radians(np.r_[0:90:1.5, 270:360:1.5])),
+    ("parallel", np.radians(np.r_[0:60:1.5, 120:180:1.5, 240:300:1.5])),
+    ("fan", np.radians(np.r_[0:100, 130:190, 220:360])),
 ]
 
 
@@ -83,6 +86,15 @@ def test_back_projection_from_a_detector_that_sees_half_of_the_object(options):
     radius = np.hypot(*np.ix_(*2 * [centred(48, 1)]))
     A = (op.FanBeam if options else op.Radon)(radius.shape, TURN, 36, offset=12.0, **options)
     assert_allclose(A.fbp(A(1.0 * (radius < 20)), "hann")[radius < 16], 1, atol=0.03)
+
+
+@pytest.mark.parametrize("name, arc", [("parallel", 180), ("fan", 240), ("cone", 240)])
+def test_a_stray_view_of_lines_already_measured_changes_no_back_projection(name, arc):
+    without, with_it = (
+        scanner(name, angles).fbp(chords(name, angles))
+        for angles in map(np.radians, (np.r_[0:arc:2], np.r_[0:arc:2, arc + 60]))
+    )
+    assert_allclose(with_it, without, atol=2e-3)
 
 
 EXTREMES = {
