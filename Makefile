@@ -14,7 +14,7 @@ test: .venv/test.installed
 
 # Python 3.13 brings the newest JAX. These tests cover all that reads jaxprs or defines primitives.
 CORE := tests/storage/test_files.py tests/operators/test_callables.py tests/problems/test_inputs.py \
-	$(addprefix tests/solver/test_,$(addsuffix .py,transformations custom_rules compilation fusion))
+	$(addprefix tests/solver/test_,$(addsuffix .py,transformations custom_rules compilation fusion jax_names))
 test-newest: .venv-newest/installed
 	.venv-newest/bin/python -m $(PYTEST_OPTIONS) $(CORE)
 

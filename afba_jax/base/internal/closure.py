@@ -9,19 +9,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend import core
+from jax.extend.core import primitives
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import is_concrete, is_inexact, precision_of
-from afba_jax.base.internal.rerun import as_function, can_rerun, rerun
+from afba_jax.base.internal.rerun import as_function, can_rerun, evaluated, opened, rerun
 from afba_jax.base.internal.varying import varying_axes
 from afba_jax.base.scope import scoped
 from afba_jax.base.spaces import Space, space_of
 
 # A solve takes a callable's gradient, and the derivative of a solve differentiates that again.
 _DERIVATIVE_ORDER = 2
+_ARITHMETIC = lax.add_p, lax.sub_p, lax.mul_p, lax.div_p, lax.max_p, lax.min_p
 # JAX reuses the program of a jitted function such as `softplus`, whose rule is slow to trace.
-_INNER_FINGERPRINTS = weakref.WeakKeyDictionary[core.ClosedJaxpr, dict[int, Hashable]]()
+_INNER_FINGERPRINTS = weakref.WeakKeyDictionary[Any, dict[int, Hashable]]()
 
 
 class Closure(eqx.Module):
@@ -57,12 +60,12 @@ class Closure(eqx.Module):
         """
         # A fresh lambda defeats JAX's trace cache, which would miss a changed global.
         traced, output = jax.make_jaxpr(lambda *args: self(*args), return_shape=True)(*spaces)
-        if varying_axes(traced.consts) and not can_rerun(traced.jaxpr):
+        if varying_axes(traced.consts) and not can_rerun(opened(traced)):
             raise TypeError(
                 "This callable closes over one device's data, and holds a loop, a branch or a "
                 "`custom_vjp`. Pass `check_vma=False` to `shard_map`."
             )
-        jaxpr, values = _hoist_literals(traced.jaxpr, [jnp.asarray(c) for c in traced.consts])
+        jaxpr, values = _hoist_literals(opened(traced), [jnp.asarray(c) for c in traced.consts])
         program = _Program(jaxpr, space_of(output), tree.real_dtype(spaces) == np.float32)
         return Closure(jax.tree_util.Partial(program, values))
 
@@ -101,8 +104,8 @@ class _Program:
         if (widens or self.varies) and can_rerun(self.jaxpr):
             return self.structure.unflatten(rerun(self.jaxpr, inputs, widens))
         typed = zip(inputs, self.jaxpr.invars, strict=True)
-        run = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, []))
-        return self.structure.unflatten(run(*(jnp.asarray(x, v.aval.dtype) for x, v in typed)))  # pyright: ignore
+        inputs = (jnp.asarray(x, v.aval.dtype) for x, v in typed)  # pyright: ignore
+        return self.structure.unflatten(evaluated(self.jaxpr, *inputs))
 
     def __hash__(self) -> int:
         return self.hash
@@ -124,7 +127,7 @@ def _hoist_literals(jaxpr: core.Jaxpr, constants: list[Any]) -> tuple[core.Jaxpr
 
     equations = [
         equation.replace(invars=[hoist(atom) for atom in equation.invars])
-        if equation.primitive.name in ("add", "sub", "mul", "div", "max", "min")
+        if equation.primitive in _ARITHMETIC
         else equation
         for equation in jaxpr.eqns
     ]
@@ -134,13 +137,13 @@ def _hoist_literals(jaxpr: core.Jaxpr, constants: list[Any]) -> tuple[core.Jaxpr
 
 def _fingerprint(node: Any, order: int) -> Hashable:
     """Equal for jaxprs that compute the same, and the same derivatives up to `order`."""
-    if isinstance(node, core.ClosedJaxpr):
+    if hasattr(node, "consts"):
         if not all(map(_is_small_array, node.consts)):
             return node  # compared by identity
         known = _INNER_FINGERPRINTS.setdefault(node, {})
         if order not in known:
             digests = (hashlib.sha256(np.asarray(c).tobytes()).digest() for c in node.consts)
-            known[order] = (*digests, _operations(node.jaxpr, order))
+            known[order] = (*digests, _operations(opened(node), order))
         return known[order]
     if isinstance(node, tuple | list):
         return tuple(_fingerprint(item, order) for item in node)
@@ -159,7 +162,7 @@ def _operations(node: core.Jaxpr, order: int) -> Hashable:
 
     def operation(equation: Any) -> Hashable:
         parameters = equation.params
-        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        if equation.primitive in (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p):
             # The derivative rule is a new object at every trace, so compare what it computes.
             rule = _rule_fingerprint(equation, order - 1) if order else None
             parameters = {"primal": _fingerprint(parameters["call_jaxpr"], 0), "rule": rule}

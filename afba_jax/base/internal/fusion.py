@@ -15,7 +15,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.internal.rerun import as_function
+from afba_jax.base.internal.rerun import as_function, opened
 from afba_jax.base.tree import Flag, Scale, Vector
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -53,12 +53,12 @@ def settled(index: Array) -> Array:
 def with_settled_indices(function: Callable[..., Array], *arguments: Array) -> Array:
     """function(*arguments), with each floor and ceiling in its own body `settled`."""
     traced = jax.make_jaxpr(function)(*arguments)
-    jaxpr = traced.jaxpr
+    jaxpr = opened(traced)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
     for equation in jaxpr.eqns:
         operands = [a.val if isinstance(a, Literal) else values[a] for a in equation.invars]
         results = as_function(equation, jaxpr.debug_info.with_unknown_names())(*operands)
-        if equation.primitive.name in ("floor", "ceil"):
+        if equation.primitive in (jax.lax.floor_p, jax.lax.ceil_p):
             results = map(settled, results)
         values.update(zip(equation.outvars, results, strict=True))
     return values[jaxpr.outvars[0]]  # pyright: ignore

@@ -58,7 +58,9 @@ def _transposed(cotangent: Any, _: Any, *leaves: Array, sides: Any, **options: A
     return [_paired.bind(y, *leaves, sides=sides[::-1], **options), *(None for _ in leaves)]
 
 
-def _batched(arguments: Any, axes: Any, *, batches: Any, **options: Any) -> tuple[Array, int]:
+def _batched(_: Any, arguments: Any, axes: Any, *, batches: Any, **options: Any) -> Any:
+    if all(axis is None for axis in axes):
+        return _paired.bind(*arguments, batches=batches, **options), None
     pairs = zip(arguments, axes, strict=True)
     x, *leaves = moved = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
     if axes[0] is None:
@@ -73,5 +75,5 @@ _paired.def_impl(jax.jit(_applied, static_argnames=("sides", "structure", "batch
 _paired.def_abstract_eval(_type)
 ad.primitive_jvps[_paired] = _derivative
 ad.primitive_transposes[_paired] = _transposed
-batching.primitive_batchers[_paired] = _batched
+batching.fancy_primitive_batchers[_paired] = _batched
 mlir.register_lowering(_paired, mlir.lower_fun(_applied, multiple_results=False))

@@ -5,7 +5,9 @@ from typing import Any
 
 import jax
 from jax.extend import core
+from jax.extend.core import primitives
 
+from afba_jax.base.internal.rerun import opened
 from afba_jax.base.spaces import Space
 
 Offsets = tuple[int, int]
@@ -31,7 +33,7 @@ class _Unknown(Exception):
 def stencil_width(function: Callable[[Any], Any], space: Space) -> int | None:
     """The greatest distance between two inputs of one output, or `None` if that is not plain."""
     try:
-        outputs = _offsets(jax.make_jaxpr(lambda x: function(x))(space).jaxpr, [(0, 0)])
+        outputs = _offsets(opened(jax.make_jaxpr(lambda x: function(x))(space)), [(0, 0)])
     except _Unknown:
         return None
     return max((last - first for first, last in filter(None, outputs)), default=0)
@@ -46,8 +48,8 @@ def _offsets(jaxpr: core.Jaxpr, inputs: list[Offsets | None]) -> list[Offsets | 
     for equation in jaxpr.eqns:
         if not any(operands := read(equation.invars)):
             continue
-        if equation.primitive.name == "jit":
-            results = _offsets(equation.params["jaxpr"].jaxpr, operands)
+        if equation.primitive is primitives.jit_p:
+            results = _offsets(opened(equation.params["jaxpr"]), operands)
         else:
             moved = [
                 (o[0] + s, o[1] + s) for o, s in zip(operands, _shifts(equation), strict=True) if o

@@ -37,19 +37,19 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.structure(shapes).unflatten(results)
 
 
-def _run(*arrays: Any, program: core.ClosedJaxpr) -> Any:
+def _run(*arrays: Any, program: Any) -> Any:
     with jax.enable_x64(True):
         return core.jaxpr_as_fun(program)(*arrays)
 
 
-def _batched(_: Any, arrays: Any, axes: Any, *, program: core.ClosedJaxpr) -> Any:
+def _batched(_: Any, arrays: Any, axes: Any, *, program: Any) -> Any:
     if all(axis is None for axis in axes):
         return _widened.bind(*arrays, program=program), [None] * len(program.out_avals)
     results = _call(jax.vmap(core.jaxpr_as_fun(program), tuple(axes)), *arrays)
     return results, [0] * len(results)
 
 
-def _lowered(context: Any, *operands: Any, program: core.ClosedJaxpr) -> Any:
+def _lowered(context: Any, *operands: Any, program: Any) -> Any:
     with jax.enable_x64(True):
         return mlir.lower_fun(core.jaxpr_as_fun(program))(context, *operands)
 
