@@ -87,6 +87,11 @@ def size(x: Vector) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(x))
 
 
+def count(x: Vector) -> float:
+    """The `size` to take a mean over: at least 1, and a float, since it may not fit an int32."""
+    return float(max(size(x), 1))
+
+
 def total(x: Vector) -> Scalar:
     """The sum of all entries."""
     # Arrays of one shape are added first, since each reduction compiles to several kernels.

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.internal import one_at_a_time
+from afba_jax.base.internal import by_lapack
 from afba_jax.base.linalg import dense
 from afba_jax.base.tree import Count, Flag, Scalar, Vector
 from afba_jax.methods import tuning
@@ -35,7 +35,7 @@ def hides_a_slope(problem: AbstractProblem, x: Vector) -> Flag | None:
         return dense.packed(A.adjoint(mix)), tree.dot(mix, slope)
 
     columns, target = jax.lax.map(sketch, jnp.arange(32 * (size // 16 + 1)), batch_size=32)
-    Q, R = one_at_a_time(jnp.linalg.qr, columns)
+    Q, R = by_lapack(jnp.linalg.qr, columns)
     new = jnp.append(abs(jnp.diagonal(R)), tree.norm(target - Q @ (target @ Q)))
     whole = jnp.append(jnp.linalg.norm(columns, axis=0), tree.norm(target))
     eps = float(jnp.finfo(new.dtype).eps)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Inexact
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_array
+from afba_jax.base.linalg.dense import thin_svd
 from afba_jax.base.selection import Selection
 from afba_jax.base.spaces import Space, array_space, column_count
 from afba_jax.base.tree import Scalar, Vector
@@ -108,7 +109,7 @@ class Matrix(Stored):
     def factorised(self) -> "Matrix":
         if self.spectrum or not 0 < min(self.matrix.shape) <= _LARGEST_FACTORISED:
             return self
-        U, values, VH = jnp.linalg.svd(jax.lax.stop_gradient(self.matrix), full_matrices=False)
+        U, values, VH = thin_svd(jax.lax.stop_gradient(self.matrix))
         left = Matrix(jnp.conj(U).T, *self.columns) if self._is_wide else None
         return self.replace(spectrum=(values**2, Matrix(VH, *self.columns), left))
 

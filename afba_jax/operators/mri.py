@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.fft import next_fast_len
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_array, as_count, as_real, in_precision_of, is_concrete, readable
@@ -48,7 +49,8 @@ class NUFFT(Operator):
         points: Shape (..., d) for d = 1, 2 or 3, in radians per pixel: from −π to π.
             Their coordinates go with the last d axes of x, in that order.
         shape: That of x. Earlier axes, such as coils, are kept.
-        tolerance: The relative error. By default 1e-6 in float32 and 1e-12 in float64.
+        tolerance: The relative error of the interpolation: by default 1e-6 in float32 and 1e-12 in
+            float64. Rounding the points adds 0.4 N rounding units: 2e-5 at N = 512 in float32.
 
     Example:
         >>> abs(op.NUFFT([[0.0], [np.pi / 2]], (4,))(jnp.ones(4))).round(6).tolist()
@@ -162,6 +164,13 @@ class NUFFT(Operator):
         return math.sqrt(math.prod(self._grid))
 
     def _sampled(self, image: Array) -> Array:
+        fine: Any = [next_fast_len(2 * n, real=True) for n in image.shape]
+        if math.prod(fine) >= 2**31:
+            raise ValueError(
+                f"`shape` of NUFFT is too large: {self._grid}. Its grid is doubled, and again for "
+                "`gram`, `norm` and a solve, and must stay under 2³¹ entries. That allows 640³, "
+                "and 320³ in a solve. Reconstruct slabs along a Cartesian axis."
+            )
         precision = jnp.finfo(image.dtype)
         # nufftax pairs its first coordinate with the last axis.
         coordinates = self.points.astype(precision.dtype).reshape(-1, image.ndim).T[::-1]

@@ -9,8 +9,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from afba_jax.base.internal import by_lapack
 from afba_jax.base.linalg import dense
 from afba_jax.base.linalg.linear import LinearMap
 
@@ -92,6 +94,9 @@ def _assembled(diagonal: Array, left: Array) -> Array:
 
 def _inverse_root(matrices: Array) -> Array:
     """W, with WᵀW the inverse of each matrix."""
-    factors = jnp.linalg.cholesky(matrices, symmetrize_input=False)
-    identity = jnp.eye(factors.shape[-1], dtype=factors.dtype)
-    return dense.forward_substituted(factors, jnp.broadcast_to(identity, factors.shape))
+
+    def one(matrix: Array) -> Array:
+        factor = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+        return solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+
+    return jax.vmap(lambda matrix: by_lapack(one, matrix))(matrices)

@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from afba_jax.base import tree
-from afba_jax.base.internal import one_at_a_time
+from afba_jax.base.internal import by_lapack
 from afba_jax.base.linalg.linear import LinearMap
 from afba_jax.base.tree import Vector
 
@@ -55,7 +55,7 @@ def shifted_diagonal(diagonal: Array, size: int) -> Array:
     return jnp.where(diagonal > 0, shift, 1)
 
 
-def cholesky(matrix: Matrix) -> Matrix:
+def _cholesky(matrix: Matrix) -> Matrix:
     """For a matrix that is positive semidefinite up to rounding. Only the lower half holds it."""
     shifted = matrix + shifted_diagonal(matrix, len(matrix))
     # As it is symmetric, its transpose is the same matrix in the layout that LAPACK takes.
@@ -64,24 +64,24 @@ def cholesky(matrix: Matrix) -> Matrix:
     )
 
 
-def forward_substituted(factor: Matrix, b: Array) -> Array:
-    return solve_triangular(factor, b, lower=True)
+def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    return by_lapack(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)), matrix)
 
 
 def whitened(matrix: Matrix, columns: Matrix) -> Matrix:
-    """F⁻¹ · columns, for the Cholesky factor F of `matrix`. It has no derivative."""
-    return one_at_a_time(lambda a: forward_substituted(cholesky(a[0]), a[1]), (matrix, columns))
+    """F⁻¹ · columns, for the Cholesky factor F of `matrix`."""
+    return by_lapack(lambda a, b: solve_triangular(_cholesky(a), b, lower=True), matrix, columns)
 
 
 def inverse(linear: LinearMap, like: Vector) -> Callable[[Vector], Vector]:
     """That of a symmetric positive definite map."""
-    factor = cholesky(transpose_of(linear, like))
+    factor = by_lapack(_cholesky, transpose_of(linear, like))
 
-    def solve(b: Vector) -> Vector:
-        half = forward_substituted(factor, packed(b))
-        return unpacked(solve_triangular(factor, half, lower=True, trans=1), like)
+    def solve(factor: Matrix, b: Array) -> Array:
+        half = solve_triangular(factor, b, lower=True)
+        return solve_triangular(factor, half, lower=True, trans=1)
 
-    return solve
+    return lambda b: unpacked(by_lapack(solve, factor, packed(b)), like)
 
 
 def _as_real(vector: Vector) -> Vector:

@@ -17,7 +17,7 @@ from afba_jax.functions.catalogue.losses import LogBarrier
 from afba_jax.functions.catalogue.penalties import L1
 from afba_jax.functions.catalogue.sets import NonNegative
 from afba_jax.functions.catalogue.simplex import L1Ball
-from afba_jax.functions.numerics.decomposition import decompose, hermitian, spectral_prox
+from afba_jax.functions.numerics.decomposition import decompose, hermitian, spectral_prox, spectrum
 
 
 class Spectral(Function):
@@ -46,8 +46,10 @@ class Spectral(Function):
         return self.replace(function=self.function.bind(values))
 
     def _total(self, function: Callable[[Array], Scalar], x: Array) -> Scalar:
-        values = jnp.linalg.eigvalsh(x) if self.symmetric else jnp.linalg.svdvals(x)
-        return jnp.sum(jnp.vectorize(lambda v: function(v), signature="(n)->()")(values))
+        def one(x: Array) -> Scalar:
+            return function(spectrum(x, self.symmetric))
+
+        return jnp.sum(jnp.vectorize(one, signature="(m,n)->()")(x))
 
     def _mapped(self, function: Function, x: Array, step: Any) -> Array:
         def one(x: Array, step: Array) -> Array:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from afba_jax.base import tree
-from afba_jax.base.internal import directional
+from afba_jax.base.internal import by_lapack, directional
+from afba_jax.base.linalg.dense import thin_svd
 from afba_jax.base.scope import scoped
 from afba_jax.functions.base import Function
 from afba_jax.operators.matrix import product
@@ -37,9 +38,28 @@ def decompose(x: Matrix, symmetric: bool) -> Factors:
     """The eigenvalue or singular value decomposition. It carries no derivative."""
     x = jax.lax.stop_gradient(x)
     if symmetric:
-        values, vectors = jnp.linalg.eigh(x)
+        values, vectors = by_lapack(jnp.linalg.eigh, x)
         return Factors(vectors, values, jnp.conj(vectors.T))
-    return Factors(*jnp.linalg.svd(x, full_matrices=False))
+    return Factors(*thin_svd(x))
+
+
+def spectrum(x: Matrix, symmetric: bool) -> Values:
+    """The eigenvalues or singular values."""
+
+    @jax.custom_jvp
+    def values(x: Matrix) -> Values:
+        return by_lapack(jnp.linalg.eigvalsh if symmetric else jnp.linalg.svdvals, x)
+
+    @values.defjvp
+    @scoped
+    def _(primals: Any, tangents: Any) -> tuple[Values, Values]:
+        (x,), (dx,) = primals, tangents
+        factors = decompose(x, symmetric)
+        counted = [span != 0 for span in _spans(factors.s)[: 1 if symmetric else 3]]
+        u, s, vh = _following(x, factors, counted)
+        return s, jnp.diag(_in_basis(dx, u, vh)[0]).real
+
+    return values(hermitian(x) if symmetric else x)
 
 
 def spectral_prox(function: Function, x: Matrix, step: Array, symmetric: bool) -> Matrix:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from afba_jax.base import tree
-from afba_jax.base.internal import one_at_a_time
+from afba_jax.base.internal import by_lapack
 from afba_jax.base.linalg import dense
 from afba_jax.base.tree import Count, Flag, Vector
 from afba_jax.methods import tuning
@@ -50,7 +50,7 @@ class Model(NamedTuple):
         gram = jnp.where(is_used & is_used[:, None], self.gram, 0) + ridge * jnp.eye(len(is_used))
         products = jnp.where(is_used, _products(self.residuals, residual), 0)
         system = tree.stop_gradient((gram.astype(products.dtype), products))
-        weights = one_at_a_time(lambda system: jnp.linalg.solve(*system), system)
+        weights = by_lapack(jnp.linalg.solve, *system)
         return jax.tree.map(lambda rows: -jnp.tensordot(weights, rows, 1), self.images)
 
 

@@ -102,7 +102,7 @@ def _reweighted(
 ) -> Scale:
     move = tree.multiply(tree.safe_divide(1, tree.largest(move)), move)
     squares = pool(tree.apply(lambda d, m, w: jnp.abs(d) ** 2 * m / w, move, metric, weights))
-    count = max(tree.size(squares), 1)
+    count = tree.count(squares)
     mean = tree.total(squares) / count
     logs = jax.tree.map(
         lambda w, s: (

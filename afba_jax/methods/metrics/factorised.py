@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.internal import one_at_a_time
+from afba_jax.base.internal import by_lapack
 from afba_jax.base.linalg import banded, dense
 from afba_jax.base.linalg.linear import LinearMap
 from afba_jax.base.spaces import space_of
@@ -120,7 +120,7 @@ class DenseMetric(FactorisedMetric):
         weights = by_leverage(problem, H, adjoint, plain, held)
         M = jnp.diag(dense.packed(weights[0])) + adjoint * dense.packed(weights[1]) @ adjoint.T
         root = dense.whitened(H + M, jnp.eye(len(H), dtype=H.dtype))
-        shares, vectors = one_at_a_time(jnp.linalg.eigh, root @ M @ root.T)
+        shares, vectors = by_lapack(jnp.linalg.eigh, root @ M @ root.T)
         # Rounded up, since Γ₁⁻¹ may exceed its formula and must not fall short of it.
         shares, error = jnp.clip(shares, 0, 1), tuning.FACTOR_ROUNDING * jnp.finfo(H.dtype).eps
         return weights, (vectors.T @ root, 1 - shares + error, shares + error)
@@ -140,7 +140,7 @@ class LowRankMetric(FactorisedMetric):
         share = jnp.minimum(tree.largest(held.firmness[0]), 1)
         unit, heights = jax.lax.rsqrt(dense.packed(columns)), jnp.sqrt(dense.packed(rows))
         L = heights[:, None] * dense.transpose_of(problem.couple_adjoint, rows) * unit
-        _, values, vectors = one_at_a_time(lambda L: jnp.linalg.svd(L, full_matrices=False), L)
+        _, values, vectors = dense.thin_svd(L)
         diagonal = problem.curvature(tree.zeros_like(columns), tree.reciprocal(columns))
         factor = unit, vectors, values**2, tree.largest(diagonal), share
         return (tree.multiply(share, columns), rows), factor

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from afba_jax.base import tree
+from afba_jax.base.internal import by_lapack
 from afba_jax.base.linalg.linear import solve_definite
 from afba_jax.base.linalg.spectrum import eigenvalue_bound
 from afba_jax.base.spaces import space_of
@@ -47,7 +48,9 @@ def prepare(f: Function, L: Operator, like: Vector, gamma: Scalar | None) -> Sub
         matrix = jax.vmap(lambda e: ravel_pytree(hessian(unflatten(e)))[0])(
             jnp.eye(flat.size, dtype=dtype)
         )
-        return unused._replace(inverse=jnp.linalg.pinv(matrix, hermitian=True))
+        return unused._replace(
+            inverse=by_lapack(lambda a: jnp.linalg.pinv(a, hermitian=True), matrix)
+        )
     if gamma is None:
         return unused._replace(stiffness=jnp.asarray(_PROXIMAL_SHARE * f.strong_convexity(), dtype))  # pyright: ignore
     noise = tree.noise_like(like)

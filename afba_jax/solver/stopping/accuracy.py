@@ -147,7 +147,7 @@ def _long_step(iterate: Iterate, lengths: Lengths, scales: Scales, side: int) ->
         residual=tree.squares(residual, weights),
         terms=tree.squares(own, weights),
         size=tree.squares(tree.add(own, whole), weights),
-        entries=tree.squares(shares, 1 / max(tree.size(point), 1)),
+        entries=tree.squares(shares, 1 / tree.count(point)),
         plain=tree.squares(tree.magnitude(residual, found), 0.25),
         noise=tree.squares(found, short),
         rounding=tree.squares(tree.add(tree.divide(tree.magnitude(point), short), size), short),

@@ -65,7 +65,7 @@ def from_data(problem: AbstractProblem, x: Vector, y: Vector, geometry: Geometry
         slope=0.0 if isinstance(problem, Problem) and problem.h is None else slope,
         values=jnp.array(jax.tree.leaves(values), dtype),
         cost=cost,
-        force=jnp.sqrt(curvature) * jnp.sqrt(cost / max(tree.size(x), 1)),
+        force=jnp.sqrt(curvature) * jnp.sqrt(cost / tree.count(x)),
         spreads=tree.magnitude(origin) if _may_mislead(problem, x, geometry) else None,
         clock=jnp.full((), -1, jnp.int32),
     )
@@ -110,7 +110,7 @@ def sizes(iterate: Iterate, lengths: Lengths, scales: Scales) -> tuple[Scale, Sc
     (x_length, y_length), (x_plain, y_plain) = lengths.in_metric, lengths.plain
     # Without a y, N is the norm of an inclusion's M.
     coupled = N * (x_length if probe.y is None else y_length) + scales.force
-    displaced = jnp.sqrt(beta_h) * jnp.sqrt(scales.cost / max(tree.size(probe.x), 1))
+    displaced = jnp.sqrt(beta_h) * jnp.sqrt(scales.cost / tree.count(probe.x))
     curved, of_f = beta_h * lengths.in_curvature + displaced, problem.strong_convexity() * x_plain
     forces = tree.combine(lambda c, d: coupled * jnp.sqrt(c) + curved * jnp.sqrt(d) + of_f, C, D)
     images = jax.tree.map(lambda r: N * x_length * jnp.sqrt(r) + beta_l * y_plain, R)

@@ -59,7 +59,7 @@ class Survey(NamedTuple):
 def survey(iterate: Iterate, kept: tuple[Vector, Vector]) -> Survey:
     _, probe, steps, geometry = iterate
     z, metrics, ones = (probe.x, probe.y), (geometry.columns, geometry.rows), (1.0, 1.0)
-    terms, counts = probe.magnitudes, [max(tree.size(part), 1) for part in z]
+    terms, counts = probe.magnitudes, [tree.count(part) for part in z]
 
     def mean(weights: tuple[Vector, Vector]) -> tuple[Vector, ...]:
         return tuple(map(tree.divide, weights, counts))
