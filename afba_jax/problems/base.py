@@ -111,6 +111,10 @@ class AbstractProblem(Term):
         """The slope of a linear term in f."""
         return tree.zeros_like(x)
 
+    def misfit(self, x: Vector) -> Scalar | float:
+        """h(x), if that holds no constant of the user's choosing; else 0."""
+        return 0.0
+
     def inner_slope(self, x: Vector) -> Vector:
         """A term that cancels within ∂f(x), and so sets the rounding of its prox; or `None`."""
         return None

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
+from afba_jax.base.internal import has_callables
 from afba_jax.base.spaces import Space, column_count, same_shapes, widest
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions import Function, LeastSquares, SeparableSum
@@ -129,6 +130,10 @@ class Problem(AbstractProblem):
 
     def tilt(self, x: Vector) -> Vector:
         return self.f.term.grad(x) if isinstance(self.f, Tilted) else tree.zeros_like(x)
+
+    def misfit(self, x: Vector) -> Scalar | float:
+        h = self.h
+        return 0.0 if h is None or (has_callables(h) and h.as_loss() is None) else h(x)
 
     def inner_slope(self, x: Vector) -> Vector:
         if self.f is not None and self.f.is_quadratic and not self.f.is_separable:

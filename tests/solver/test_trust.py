@@ -43,7 +43,7 @@ def test_a_right_answer_in_any_units_never_fails(family, dtype):
 
 @pytest.mark.parametrize(
     ("family", "seeds"),
-    [("LP", [5699, 7058, 5872, 3885, 6164]), ("LP, callable", [8837]), ("QP", [92, 7196])],
+    [("LP", [5699, 7058, 5872, 3885, 6164]), ("LP, callable", [8837]), ("QP", [92, 7196, 2428])],
 )
 def test_a_hard_draw_is_solved_or_not_claimed(family, seeds):
     # They end far along a ray of solutions or multipliers, or the metric hides one of their rows.
@@ -257,6 +257,29 @@ def test_traced_steps_that_split_a_group_are_invalid():
 def test_steps_that_differ_across_a_tuple_are_refused():
     with pytest.raises(ValueError, match="within a group"):
         fn.L21().prox((jnp.ones(2), jnp.ones(2)), (jnp.array(1.0), jnp.array(2.0)))
+
+
+@pytest.mark.parametrize("dtype, offset", [(np.float32, 1e4), (np.float64, 1e6)])
+def test_an_offset_does_not_hide_a_violation(dtype, offset):
+    def meeting(distance):
+        first, second = (fn.L2Ball().shift(dtype([offset + d, offset])) for d in (0, distance))
+        return afba.minimize(first + second, throw=False)
+
+    assert meeting(1.5).converged and meeting(1.5).primal_residual < 0.05
+    assert meeting(3.0).status == Status.primal_infeasible
+
+
+@PRECISIONS
+def test_a_fit_that_is_zero_but_for_rounding(dtype, rng):
+    A, data = rng.normal(size=(8, 4)), rng.normal(size=(20, 8))
+    residuals = (data - data @ A @ np.linalg.pinv(A)).astype(dtype)
+    for ridge in 0, fn.SquaredL2(0.1):
+        fits = jax.vmap(
+            lambda b, ridge=ridge: afba.minimize(
+                ridge + fn.LeastSquares(dtype(A), b), max_steps=500
+            )
+        )
+        assert abs(fits(residuals).x).max() < 100 * np.finfo(dtype).eps
 
 
 def test_a_slow_drift_is_no_stall():

@@ -157,7 +157,7 @@ class Driver(NamedTuple):
         if scales is None:
             found = verdict.without_tolerance(norms)
         else:
-            scales = updated(scales, iterate, run.clock, leg.is_live)
+            scales = updated(scales, iterate, norms.lengths, run.clock, leg.is_live)
             tolerance = tree.stop_gradient(self.limits.tolerance)
             found = verdict.judge(
                 iterate, norms, scales, tolerance, run.record, run.tries, run.clock, leg.is_live

@@ -26,7 +26,7 @@ from afba_jax.solver.stopping.survey import Iterate, Lengths, Pair
 
 _CANCELLED_SHARE = 1e-3
 _USUAL_ROUNDING, _MOST_ROUNDING = 4, 64  # what an iteration makes of one rounding error
-_GAP_TOLERANCES = 8, 1  # Σ|x||r| overrates by far what the error of x costs
+_OVERRATED = 8  # Σ|x||r|, in which no product can hide another, far exceeds what r costs
 
 
 class Errors(NamedTuple):
@@ -51,12 +51,15 @@ def errors(iterate: Iterate, lengths: Lengths, scales: Scales, atol: Scalar) -> 
     eps, units = jnp.finfo(atol.dtype).eps, np.array([[_USUAL_ROUNDING], [_MOST_ROUNDING]])
     share = (_CANCELLED_SHARE + units * eps / default_rtol(atol.dtype)).astype(atol.dtype)
     of_norm = _ratio(sums.residual, jnp.sqrt(sums.terms) * jnp.sqrt(sums.size) + share * sums.size)
-    whole = np.array(_GAP_TOLERANCES, atol.dtype) * objective + share * scale
-    of_gap = tree.safe_divide(jnp.maximum(gaps - atol, 0), whole)
+    gaps, objective = jnp.maximum(gaps - atol, 0), np.array([_OVERRATED, 1], atol.dtype) * objective
+    of_gap = tree.safe_divide(gaps, objective + share * scale)
+    # An offset inflates the scale, so that excuses a gap only if the residual is as small.
+    unscaled = tree.safe_divide(gaps, objective, jnp.inf)
+    unexcused = jnp.minimum(unscaled, _ratio(sums.residual, share * sums.size))
     apart = _ratio(iterate.problem.disagreement(x) - atol, lengths.plain[0] * tree.size(x) ** 0.5)
     beyond_atol = jnp.maximum(1 - _ratio(atol, sums.plain), 0)
-    found = jnp.maximum(beyond_atol * jnp.maximum(of_norm, sums.entries), of_gap)
-    usual, final = jnp.maximum(found, apart)
+    of_residual = beyond_atol * jnp.maximum(jnp.maximum(of_norm, sums.entries), unexcused)
+    usual, final = jnp.maximum(jnp.maximum(of_residual, of_gap), apart)
     return Errors(usual, final, sums.noise <= _MOST_ROUNDING * eps * sums.rounding)
 
 
@@ -102,10 +105,11 @@ def _gap(
     else:  # work, the product of x and a force, stands in for an objective
         forces = probe.magnitudes[0], tree.broadcast_to(of_x.size, x)
         unlisted = tuple(tree.products(tree.magnitude(x), force) for force in forces)
-    unspent, cost, square, of_g, objective, scale = tree.totals(
+    unspent, cost, square, priced, of_g, objective, scale = tree.totals(
         tree.products(tree.magnitude(u, tree.add(gradient, adjoint_y)), tree.magnitude(of_x.move)),
         tree.products(tree.magnitude(gradient, problem.tilt(x)), tree.magnitude(x)),
         tree.squares(probe.dual_residual),
+        tree.products(y, of_y.residual),
         [abs(tree.finite(a - b)) for a, b in zip(composed, inside, strict=True)],
         *unlisted,
     )
@@ -114,7 +118,7 @@ def _gap(
     of_f = jnp.minimum(products[0] + unspent, curved) + eps * cost
     objective += abs(jnp.sum(values)) + eps * cost
     scale += jnp.sum(abs(tree.finite(scales.values - values))) + scales.cost
-    return jnp.stack([of_f, products[1] + of_g]), objective, scale
+    return jnp.stack([of_f, products[1] / _OVERRATED + abs(priced) + of_g]), objective, scale
 
 
 def _long_step(iterate: Iterate, lengths: Lengths, scales: Scales, side: int) -> _LongStep:

@@ -18,13 +18,22 @@ from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Count, Flag, Scalar, Scale, Vector
 from afba_jax.methods import Geometry
 from afba_jax.methods.metrics.probing import holds_data
-from afba_jax.problems import AbstractProblem, Probe, Problem
+from afba_jax.problems import AbstractProblem, Problem
 from afba_jax.solver.stopping.survey import Iterate, Lengths
 
 _DRAWS = 2
 _HOPS = 4  # a constraint may reach the objective only through a chain of others
 # By precision, the share of its size in the metric that an entry keeps if all its terms vanish.
 _LEAST_SHARES = {32: 0.05, 64: 0.005}
+
+
+class Spreads(NamedTuple):
+    """How much each entry of a condition changes if x and y move by random shares of themselves."""
+
+    forces: Vector
+    images: Vector
+    room: Vector
+    """That of Lx, if each entry of x moves as far as it can before it matters to the objective."""
 
 
 class Scales(NamedTuple):
@@ -34,11 +43,12 @@ class Scales(NamedTuple):
     """Those of the objective's terms at 0."""
     cost: Scalar
     """About what it costs to get from 0 to a feasible point."""
+    misfit: Scalar
+    """That, and what h makes of the data at 0. It tells the size of the terms within ∇h."""
     force: Scalar
     """What the curvature of h makes of that way, for one entry in the metric."""
-    spreads: Vector
-    """How much each entry of the two conditions changes if x and y move by random shares of
-    themselves. `None` where the metric can be trusted to say that."""
+    spreads: Spreads | None
+    """`None` where the metric can be trusted to tell them."""
     clock: Count
     """The step at which those were measured, or −1."""
 
@@ -47,10 +57,8 @@ def from_data(problem: AbstractProblem, x: Vector, y: Vector, geometry: Geometry
     """Those of `problem`, for vectors like x and y."""
     origin, dtype = tree.zeros_like((x, y)), geometry.norm.dtype
     slope, values = tree.finite(problem.forward(origin[0])), problem.values(*origin)
-    way, D = (
-        _toward_feasibility(problem, origin[0], geometry),
-        tree.broadcast_to(geometry.curvatures, x),
-    )
+    way = _toward_feasibility(problem, origin[0], geometry)
+    D = tree.broadcast_to(geometry.curvatures, x)
     changes = tree.subtract(problem.values(way, origin[1])[0], values[0])
     # Entry by entry, since a product of norms overrates by as much as the metric is uneven.
     cost, curved, softness = tree.totals(
@@ -65,8 +73,11 @@ def from_data(problem: AbstractProblem, x: Vector, y: Vector, geometry: Geometry
         slope=0.0 if isinstance(problem, Problem) and problem.h is None else slope,
         values=jnp.array(jax.tree.leaves(values), dtype),
         cost=cost,
+        misfit=cost + abs(tree.finite(jnp.asarray(problem.misfit(origin[0]), dtype))),
         force=jnp.sqrt(curvature) * jnp.sqrt(cost / tree.count(x)),
-        spreads=tree.magnitude(origin) if _may_mislead(problem, x, geometry) else None,
+        spreads=Spreads(*tree.magnitude((*origin, origin[1])))
+        if _may_mislead(problem, x, geometry)
+        else None,
         clock=jnp.full((), -1, jnp.int32),
     )
 
@@ -110,11 +121,19 @@ def sizes(iterate: Iterate, lengths: Lengths, scales: Scales) -> tuple[Scale, Sc
     (x_length, y_length), (x_plain, y_plain) = lengths.in_metric, lengths.plain
     # Without a y, N is the norm of an inclusion's M.
     coupled = N * (x_length if probe.y is None else y_length) + scales.force
-    displaced = jnp.sqrt(beta_h) * jnp.sqrt(scales.cost / tree.count(probe.x))
-    curved, of_f = beta_h * lengths.in_curvature + displaced, problem.strong_convexity() * x_plain
+    curved, of_f = (
+        beta_h * lengths.in_curvature + _of_misfit(iterate, scales),
+        problem.strong_convexity() * x_plain,
+    )
     forces = tree.combine(lambda c, d: coupled * jnp.sqrt(c) + curved * jnp.sqrt(d) + of_f, C, D)
     images = jax.tree.map(lambda r: N * x_length * jnp.sqrt(r) + beta_l * y_plain, R)
     return forces, None if probe.y is None else images
+
+
+def _of_misfit(iterate: Iterate, scales: Scales) -> Scalar:
+    """The force that it stands for, on one entry in the metric of the curvature."""
+    share = scales.misfit / tree.count(iterate.probe.x)
+    return jnp.sqrt(iterate.geometry.smoothness) * jnp.sqrt(share)
 
 
 def ceiling(iterate: Iterate, scales: Scales, side: int, size: Scale) -> Scale:
@@ -128,37 +147,57 @@ def ceiling(iterate: Iterate, scales: Scales, side: int, size: Scale) -> Scale:
     problem, probe = iterate[:2]
     share = _LEAST_SHARES[jnp.finfo(scales.cost.dtype).bits]
 
-    def limited(spread: Array, datum: Array, size: Array) -> Array:
-        least = jnp.minimum(share * size, jnp.where(datum == 0, jnp.inf, abs(datum)))
+    def limited(spread: Array, datum: Array, room: Array, size: Array) -> Array:
+        least = jnp.minimum(
+            share * jnp.minimum(room, size), jnp.where(datum == 0, jnp.inf, abs(datum))
+        )
         return jnp.minimum(spread + least, size)
 
     if side == 0:
-        data = tree.add(problem.tilt(probe.x), scales.slope)
-    else:
-        data = problem.violated_bounds(tree.negate(probe.feasibility[2]))
-    return tree.apply(limited, scales.spreads[side], data, size)
+        slopes = tree.add(problem.tilt(probe.x), scales.slope)
+        roots = jax.tree.map(jnp.sqrt, iterate.geometry.curvatures)
+        forces = tree.add_scaled(scales.spreads.forces, share * _of_misfit(iterate, scales), roots)
+        return tree.apply(limited, forces, slopes, size, size)
+    bounds = problem.violated_bounds(tree.negate(probe.feasibility[2]))
+    return tree.apply(limited, scales.spreads.images, bounds, scales.spreads.room, size)
 
 
-def updated(scales: Scales, iterate: Iterate, clock: Count, is_live: Flag) -> Scales:
+def updated(
+    scales: Scales, iterate: Iterate, lengths: Lengths, clock: Count, is_live: Flag
+) -> Scales:
     """`scales`, with spreads measured afresh if the step number has doubled since the last."""
     if scales.spreads is None:
         return scales
     is_due = is_live & (clock >= 2 * scales.clock) & (clock != scales.clock)
     spreads = jax.lax.cond(
         eqxi.unvmap_any(is_due),
-        lambda: tree.where(is_due, _spreads(*iterate[:2]), scales.spreads),
+        lambda: tree.where(is_due, _spreads(iterate, lengths, scales.cost), scales.spreads),
         lambda: scales.spreads,
     )
     return scales._replace(spreads=spreads, clock=jnp.where(is_due, clock, scales.clock))
 
 
-def _spreads(problem: AbstractProblem, probe: Probe) -> Vector:
+def _spreads(iterate: Iterate, lengths: Lengths, cost: Scalar) -> Spreads:
+    problem, probe, _, geometry = iterate
+
     def sums(x: Vector, y: Vector) -> Vector:
         force = tree.add(problem.forward(x), problem.couple_adjoint(y))
         return force, tree.subtract(problem.dual_forward(y), problem.couple(x))
 
     base = tuple(tree.add(*terms[1:]) for terms in (probe.stationarity, probe.feasibility))
-    return sensitivity(sums, probe[:2], base, tree.magnitude(probe[:2]))
+    forces, images = sensitivity(sums, probe[:2], base, tree.magnitude(probe[:2]))
+    if probe.y is None:
+        return Spreads(forces, None, None)
+
+    prices = tree.magnitude(forces, probe.magnitudes[0], problem.tilt(probe.x))
+    work = cost + tree.totals(tree.products(tree.magnitude(probe.x), prices))[0]
+
+    def farthest(price: Array, column: Array) -> Array:
+        in_metric = tree.safe_divide(lengths.in_metric[0], jnp.sqrt(column))
+        return jnp.minimum(tree.safe_divide(work, price, jnp.inf), in_metric)
+
+    reach, zero = tree.apply(farthest, prices, geometry.columns), tree.zeros_like(probe[:2])
+    return Spreads(forces, images, sensitivity(problem.couple, zero[:1], zero[1], reach=(reach,)))
 
 
 def sensitivity(sums: Callable[..., Vector], z: Vector, base: Vector, reach: Vector) -> Vector:
@@ -170,4 +209,4 @@ def sensitivity(sums: Callable[..., Vector], z: Vector, base: Vector, reach: Vec
         change = tree.subtract(sums(*stored(tree.add_scaled(z, nudge, move))), base)
         return tree.add_scaled(total, 1 / nudge, tree.finite(tree.magnitude(change)))
 
-    return jax.lax.fori_loop(0, _DRAWS, draw, tree.magnitude(tree.zeros_like(z)))
+    return jax.lax.fori_loop(0, _DRAWS, draw, tree.magnitude(tree.zeros_like(base)))
