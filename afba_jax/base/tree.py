@@ -92,6 +92,10 @@ def count(x: Vector) -> float:
     return float(max(size(x), 1))
 
 
+def is_entrywise(scale: Scale) -> bool:
+    return any(jnp.ndim(leaf) for leaf in jax.tree.leaves(scale))
+
+
 def total(x: Vector) -> Scalar:
     """The sum of all entries."""
     # Arrays of one shape are added first, since each reduction compiles to several kernels.

@@ -16,7 +16,6 @@ from afba_jax.solver.derivatives.linear_solve import LinearSolve
 from afba_jax.solver.derivatives.settling import Settled, solve_and_settle
 from afba_jax.solver.reporting.solution import Solution
 from afba_jax.solver.running.execute import Task, execute
-from afba_jax.solver.stopping.scales import is_entrywise
 from afba_jax.solver.stopping.status import Status
 
 P = TypeVar("P", bound=AbstractProblem)
@@ -100,7 +99,7 @@ def _steps(problem: AbstractProblem, geometry: Geometry, z: Vector) -> Steps:
     own = geometry.balance
     balance = jnp.clip(tree.safe_divide(y_size, x_size), own, _MOST_RAISE * own)
     primal, dual = geometry._replace(balance=balance).steps(coupling=1.05)
-    if is_entrywise(primal):  # the default may have moved an f that takes only one step
+    if tree.is_entrywise(primal):  # the default may have moved an f that takes only one step
         primal = tree.reciprocal(problem.pool(tree.broadcast_to(tree.reciprocal(primal), z[0])))
     return Steps(primal, dual)
 

@@ -1,8 +1,6 @@
 """The stopping rule: how far a point is from a solution, as a share of the problem's scales.
 
-The point takes one prox step, so long that a force as large as the terms of an entry would move
-that entry by its own size. The method's steps play no part, since rounding can swallow a short one.
-With r = move/step, each of the two optimality conditions has three errors:
+With the residual r of a `long_step`, each of the two optimality conditions has three errors:
 
     norm       ‖r‖ / (√(‖terms‖ ‖sizes‖) + share · ‖sizes‖)
     entries    the root mean square of rᵢ/sizeᵢ, in which no entry can hide by being small
@@ -13,15 +11,15 @@ The sizes are those of the terms before they cancel, so `share` leaves a scale w
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from afba_jax.base import tree
-from afba_jax.base.tree import Scalar, Scale, Vector
+from afba_jax.base.tree import Scalar
 from afba_jax.problems import Problem
-from afba_jax.solver.stopping.scales import Scales, ceiling, is_entrywise, sizes
+from afba_jax.solver.stopping.long_step import LongStep, Sums, long_step, ratio
+from afba_jax.solver.stopping.scales import Scales
 from afba_jax.solver.stopping.survey import Iterate, Lengths, Pair
 
 _CANCELLED_SHARE = 1e-3
@@ -44,51 +42,27 @@ def default_rtol(precision: Any) -> float:
 
 
 def errors(iterate: Iterate, lengths: Lengths, scales: Scales, atol: Scalar) -> Errors:
-    of_x, of_y = (_long_step(iterate, lengths, scales, side) for side in (0, 1))
-    sums, x = _Sums(*jnp.stack([of_x.sums, of_y.sums], 1)), iterate.probe.x
+    of_x, of_y = (long_step(iterate, lengths, scales, side) for side in (0, 1))
+    sums, x = Sums(*jnp.stack([of_x.sums, of_y.sums], 1)), iterate.probe.x
     gaps, objective, scale = _gap(iterate, scales, of_x, of_y, sums.products)
 
     eps, units = jnp.finfo(atol.dtype).eps, np.array([[_USUAL_ROUNDING], [_MOST_ROUNDING]])
     share = (_CANCELLED_SHARE + units * eps / default_rtol(atol.dtype)).astype(atol.dtype)
-    of_norm = _ratio(sums.residual, jnp.sqrt(sums.terms) * jnp.sqrt(sums.size) + share * sums.size)
+    of_norm = ratio(sums.residual, jnp.sqrt(sums.terms) * jnp.sqrt(sums.size) + share * sums.size)
     gaps, objective = jnp.maximum(gaps - atol, 0), np.array([_OVERRATED, 1], atol.dtype) * objective
     of_gap = tree.safe_divide(gaps, objective + share * scale)
     # An offset inflates the scale, so that excuses a gap only if the residual is as small.
     unscaled = tree.safe_divide(gaps, objective, jnp.inf)
-    unexcused = jnp.minimum(unscaled, _ratio(sums.residual, share * sums.size))
-    apart = _ratio(iterate.problem.disagreement(x) - atol, lengths.plain[0] * tree.size(x) ** 0.5)
-    beyond_atol = jnp.maximum(1 - _ratio(atol, sums.plain), 0)
+    unexcused = jnp.minimum(unscaled, ratio(sums.residual, share * sums.size))
+    apart = ratio(iterate.problem.disagreement(x) - atol, lengths.plain[0] * tree.size(x) ** 0.5)
+    beyond_atol = jnp.maximum(1 - ratio(atol, sums.plain), 0)
     of_residual = beyond_atol * jnp.maximum(jnp.maximum(of_norm, sums.entries), unexcused)
     usual, final = jnp.maximum(jnp.maximum(of_residual, of_gap), apart)
     return Errors(usual, final, sums.noise <= _MOST_ROUNDING * eps * sums.rounding)
 
 
-class _Sums(NamedTuple):
-    """Of each condition. The first three are norms in the metric."""
-
-    residual: Pair
-    terms: Pair
-    size: Pair
-    entries: Pair
-    plain: Pair
-    """The norm that `atol` is compared with."""
-    noise: Pair
-    """The norm of the method's own residual, in the metric of its steps."""
-    rounding: Pair
-    """What that would be if each number in a step were off by its own size."""
-    products: Pair
-    """Σ|x||r|."""
-
-
-class _LongStep(NamedTuple):
-    move: Vector
-    residual: Vector
-    size: Scale
-    sums: Array
-
-
 def _gap(
-    iterate: Iterate, scales: Scales, of_x: _LongStep, of_y: _LongStep, products: Pair
+    iterate: Iterate, scales: Scales, of_x: LongStep, of_y: LongStep, products: Pair
 ) -> tuple[Pair, Scalar, Scalar]:
     """The two parts of the gap, the objective's magnitude, and its scale.
 
@@ -119,57 +93,3 @@ def _gap(
     objective += abs(jnp.sum(values)) + eps * cost
     scale += jnp.sum(abs(tree.finite(scales.values - values))) + scales.cost
     return jnp.stack([of_f, products[1] / _OVERRATED + abs(priced) + of_g]), objective, scale
-
-
-def _long_step(iterate: Iterate, lengths: Lengths, scales: Scales, side: int) -> _LongStep:
-    problem, probe, steps, geometry = iterate
-    point, terms, short = probe[side], probe[2 + side], steps[side]
-    if point is None:
-        return _LongStep(None, None, None, jnp.zeros(len(_Sums._fields), geometry.norm.dtype))
-    warm, metric = problem.near(probe.x), (geometry.columns, geometry.rows)[side]
-    prox, pool = ((warm.resolvent, warm.pool), (warm.dual_resolvent, warm.dual_pool))[side]
-    whole, own = sizes(iterate, lengths, scales)[side], probe.magnitudes[side]
-    inner = problem.inner_slope(point) if side == 0 else None
-    own = own if inner is None else tree.magnitude(own, inner)
-    root = jax.tree.map(jnp.sqrt, metric)
-    reach = jax.tree.map(lambda root: lengths.in_metric[side] / root, root)
-    if scales.spreads is None and inner is None and not is_entrywise(whole):
-        # One step for all entries of an array spares the memory of several vectors.
-        size = tree.combine(lambda whole, root: whole + lengths.terms[side] * root, whole, root)
-        step = tree.combine(_quotient, reach, size)
-    else:
-        size = pool(tree.add(own, ceiling(iterate, scales, side, whole)))
-        reach = pool(tree.add(tree.magnitude(point), reach))
-        step = tree.apply(_quotient, reach, size)
-
-    force = tree.add(*terms[1:])
-    move = tree.subtract(point, prox(tree.subtract(point, tree.multiply(step, force)), step))
-    residual, weights = tree.divide(move, step), tree.reciprocal(metric)
-    found = tree.add(terms[0], force)
-    shares = tree.apply(_ratio, tree.magnitude(residual), size)
-    summands = _Sums(
-        residual=tree.squares(residual, weights),
-        terms=tree.squares(own, weights),
-        size=tree.squares(tree.add(own, whole), weights),
-        entries=tree.squares(shares, 1 / tree.count(point)),
-        plain=tree.squares(tree.magnitude(residual, found), 0.25),
-        noise=tree.squares(found, short),
-        rounding=tree.squares(tree.add(tree.divide(tree.magnitude(point), short), size), short),
-        products=tree.products(tree.magnitude(point), tree.magnitude(residual)),
-    )
-    sums = tree.totals(*summands)
-    return _LongStep(move, residual, size, jnp.append(jnp.sqrt(sums[:-1]), sums[-1]))
-
-
-def _quotient(reach: Array, size: Array) -> Array:
-    """reach/size. Where either is 0 the step is extreme, but finite."""
-    return jnp.maximum(reach, _least(reach)) / jnp.maximum(size, _least(reach))
-
-
-def _ratio(error: Array, size: Array) -> Array:
-    """error/size, with the same stand-in for a size of 0."""
-    return jnp.maximum(error, 0) / jnp.where(size == 0, _least(error), size)
-
-
-def _least(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).tiny) ** 0.5

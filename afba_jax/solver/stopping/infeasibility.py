@@ -16,7 +16,7 @@ from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.functions import Function, Zero
 from afba_jax.methods import Geometry
 from afba_jax.problems import AbstractProblem, Problem
-from afba_jax.solver.stopping.scales import sensitivity
+from afba_jax.solver.stopping.spreads import sensitivity
 from afba_jax.solver.stopping.status import Status
 
 _ENTRY_DEFECT = 1e-3

@@ -4,7 +4,6 @@ The metric of the steps gives each row and column its unit, and the origin gives
 own. Both come from the data, once, and so stay when x, y or the objective tends to 0.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox.internal as eqxi
@@ -13,27 +12,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from afba_jax.base import tree
-from afba_jax.base.internal import stored
-from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Count, Flag, Scalar, Scale, Vector
 from afba_jax.methods import Geometry
-from afba_jax.methods.metrics.probing import holds_data
 from afba_jax.problems import AbstractProblem, Problem
+from afba_jax.solver.stopping import spreads
+from afba_jax.solver.stopping.spreads import Spreads
 from afba_jax.solver.stopping.survey import Iterate, Lengths
 
-_DRAWS = 2
 _HOPS = 4  # a constraint may reach the objective only through a chain of others
 # By precision, the share of its size in the metric that an entry keeps if all its terms vanish.
 _LEAST_SHARES = {32: 0.05, 64: 0.005}
-
-
-class Spreads(NamedTuple):
-    """How much each entry of a condition changes if x and y move by random shares of themselves."""
-
-    forces: Vector
-    images: Vector
-    room: Vector
-    """That of Lx, if each entry of x moves as far as it can before it matters to the objective."""
 
 
 class Scales(NamedTuple):
@@ -48,7 +36,6 @@ class Scales(NamedTuple):
     force: Scalar
     """What the curvature of h makes of that way, for one entry in the metric."""
     spreads: Spreads | None
-    """`None` where the metric can be trusted to tell them."""
     clock: Count
     """The step at which those were measured, or −1."""
 
@@ -75,9 +62,7 @@ def from_data(problem: AbstractProblem, x: Vector, y: Vector, geometry: Geometry
         cost=cost,
         misfit=cost + abs(tree.finite(jnp.asarray(problem.misfit(origin[0]), dtype))),
         force=jnp.sqrt(curvature) * jnp.sqrt(cost / tree.count(x)),
-        spreads=Spreads(*tree.magnitude((*origin, origin[1])))
-        if _may_mislead(problem, x, geometry)
-        else None,
+        spreads=spreads.blank(problem, x, y, geometry),
         clock=jnp.full((), -1, jnp.int32),
     )
 
@@ -90,29 +75,12 @@ def _toward_feasibility(problem: AbstractProblem, x: Vector, geometry: Geometry)
     def hop(_: Array, x: Vector) -> Vector:
         image = problem.couple(x)
         inside, image_inside = problem.nearest(x, image)
-        pull = problem.couple_adjoint(
-            tree.divide(tree.subtract(image_inside, image), geometry.rows)
-        )
+        violation = tree.subtract(image_inside, image)
+        pull = problem.couple_adjoint(tree.divide(violation, geometry.rows))
         stiffness = tree.multiply(geometry.norm**2, geometry.columns)
         return tree.add(inside, tree.apply(tree.safe_divide, tree.broadcast(pull, x), stiffness))
 
     return jax.lax.fori_loop(0, _HOPS, hop, x)
-
-
-def _may_mislead(problem: AbstractProblem, x: Vector, geometry: Geometry) -> bool:
-    """Whether the metric may overrate an entry by far.
-
-    It may not be diagonal at all. And if it is, it leaves open the scale of any block of L that
-    shares no row with the rest. The library's matrix-free operators are evenly scaled.
-    """
-    if not isinstance(problem, Problem):
-        return True
-    h, L = None if is_entrywise(geometry.curvatures) else problem.h, problem.coupling
-    return holds_data((h, L)) or (L is not None and L.bind(space_of(x)).entrywise(abs) is not None)
-
-
-def is_entrywise(scale: Scale) -> bool:
-    return any(jnp.ndim(leaf) for leaf in jax.tree.leaves(scale))
 
 
 def sizes(iterate: Iterate, lengths: Lengths, scales: Scales) -> tuple[Scale, Scale]:
@@ -121,10 +89,8 @@ def sizes(iterate: Iterate, lengths: Lengths, scales: Scales) -> tuple[Scale, Sc
     (x_length, y_length), (x_plain, y_plain) = lengths.in_metric, lengths.plain
     # Without a y, N is the norm of an inclusion's M.
     coupled = N * (x_length if probe.y is None else y_length) + scales.force
-    curved, of_f = (
-        beta_h * lengths.in_curvature + _of_misfit(iterate, scales),
-        problem.strong_convexity() * x_plain,
-    )
+    curved = beta_h * lengths.in_curvature + _of_misfit(iterate, scales)
+    of_f = problem.strong_convexity() * x_plain
     forces = tree.combine(lambda c, d: coupled * jnp.sqrt(c) + curved * jnp.sqrt(d) + of_f, C, D)
     images = jax.tree.map(lambda r: N * x_length * jnp.sqrt(r) + beta_l * y_plain, R)
     return forces, None if probe.y is None else images
@@ -148,9 +114,8 @@ def ceiling(iterate: Iterate, scales: Scales, side: int, size: Scale) -> Scale:
     share = _LEAST_SHARES[jnp.finfo(scales.cost.dtype).bits]
 
     def limited(spread: Array, datum: Array, room: Array, size: Array) -> Array:
-        least = jnp.minimum(
-            share * jnp.minimum(room, size), jnp.where(datum == 0, jnp.inf, abs(datum))
-        )
+        most = jnp.where(datum == 0, jnp.inf, abs(datum))
+        least = jnp.minimum(share * jnp.minimum(room, size), most)
         return jnp.minimum(spread + least, size)
 
     if side == 0:
@@ -169,44 +134,9 @@ def updated(
     if scales.spreads is None:
         return scales
     is_due = is_live & (clock >= 2 * scales.clock) & (clock != scales.clock)
-    spreads = jax.lax.cond(
+    found = jax.lax.cond(
         eqxi.unvmap_any(is_due),
-        lambda: tree.where(is_due, _spreads(iterate, lengths, scales.cost), scales.spreads),
+        lambda: tree.where(is_due, spreads.measured(iterate, lengths, scales.cost), scales.spreads),
         lambda: scales.spreads,
     )
-    return scales._replace(spreads=spreads, clock=jnp.where(is_due, clock, scales.clock))
-
-
-def _spreads(iterate: Iterate, lengths: Lengths, cost: Scalar) -> Spreads:
-    problem, probe, _, geometry = iterate
-
-    def sums(x: Vector, y: Vector) -> Vector:
-        force = tree.add(problem.forward(x), problem.couple_adjoint(y))
-        return force, tree.subtract(problem.dual_forward(y), problem.couple(x))
-
-    base = tuple(tree.add(*terms[1:]) for terms in (probe.stationarity, probe.feasibility))
-    forces, images = sensitivity(sums, probe[:2], base, tree.magnitude(probe[:2]))
-    if probe.y is None:
-        return Spreads(forces, None, None)
-
-    prices = tree.magnitude(forces, probe.magnitudes[0], problem.tilt(probe.x))
-    work = cost + tree.totals(tree.products(tree.magnitude(probe.x), prices))[0]
-
-    def farthest(price: Array, column: Array) -> Array:
-        in_metric = tree.safe_divide(lengths.in_metric[0], jnp.sqrt(column))
-        return jnp.minimum(tree.safe_divide(work, price, jnp.inf), in_metric)
-
-    reach, zero = tree.apply(farthest, prices, geometry.columns), tree.zeros_like(probe[:2])
-    return Spreads(forces, images, sensitivity(problem.couple, zero[:1], zero[1], reach=(reach,)))
-
-
-def sensitivity(sums: Callable[..., Vector], z: Vector, base: Vector, reach: Vector) -> Vector:
-    """How much `base` = sums(*z) changes if each entry of z moves by a random share of `reach`."""
-    nudge = float(jnp.finfo(tree.real_dtype(z)).eps) ** 0.5
-
-    def draw(index: Array, total: Vector) -> Vector:
-        move = tree.multiply(reach, tree.noise_like(z, index))
-        change = tree.subtract(sums(*stored(tree.add_scaled(z, nudge, move))), base)
-        return tree.add_scaled(total, 1 / nudge, tree.finite(tree.magnitude(change)))
-
-    return jax.lax.fori_loop(0, _DRAWS, draw, tree.magnitude(tree.zeros_like(base)))
+    return scales._replace(spreads=found, clock=jnp.where(is_due, clock, scales.clock))
