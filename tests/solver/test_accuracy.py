@@ -30,7 +30,9 @@ def test_default_agrees_with_clarabel_in_float32(model):
     optimum = models.optimum(*reference)
     single = afba.solve(with_precision(problem, np.dtype("float32")))
     assert single.x.dtype == single.objective.dtype == np.float32
-    assert single.objective == pytest.approx(optimum, rel=1e-4)
+    # Rounding x to float32 alone raises the objective of the trend by about 1e-4.
+    tolerance = 2e-4 if model is models.trend_filtering else 1e-4
+    assert single.objective == pytest.approx(optimum, rel=tolerance)
 
 
 def test_reported_objective_is_that_of_x():

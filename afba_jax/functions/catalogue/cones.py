@@ -14,6 +14,7 @@ from afba_jax.base.tree import Scalar, Scale
 from afba_jax.functions.base import Indicator, indicator, require_real, slack
 from afba_jax.functions.catalogue.spectral import project_semidefinite
 from afba_jax.functions.numerics.cone_splits import split_exponential, split_power
+from afba_jax.functions.numerics.decomposition import skew
 from afba_jax.functions.numerics.scalar import square
 
 
@@ -125,7 +126,7 @@ class SemidefiniteCone(Cone):
         return project_semidefinite(x)
 
     def _project_polar(self, y: Array) -> Array:
-        return (y - jnp.conj(y.mT)) / 2 - project_semidefinite(-y)
+        return skew(y) - project_semidefinite(-y)
 
 
 class ExponentialCone(Cone):

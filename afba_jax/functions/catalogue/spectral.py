@@ -17,7 +17,13 @@ from afba_jax.functions.catalogue.losses import LogBarrier
 from afba_jax.functions.catalogue.penalties import L1
 from afba_jax.functions.catalogue.sets import NonNegative
 from afba_jax.functions.catalogue.simplex import L1Ball
-from afba_jax.functions.numerics.decomposition import decompose, hermitian, spectral_prox, spectrum
+from afba_jax.functions.numerics.decomposition import (
+    decompose,
+    hermitian,
+    skew,
+    spectral_prox,
+    spectrum,
+)
 
 
 class Spectral(Function):
@@ -77,7 +83,7 @@ class Spectral(Function):
 
     def conjugate_prox(self, y: Array, step: Scale) -> Array:
         mapped = self._mapped(self.function.conjugate(), y, step)
-        return mapped + (y - hermitian(y)) if self.symmetric else mapped
+        return mapped + skew(y) if self.symmetric else mapped
 
     def pool(self, sizes: Array) -> Scale:
         return jnp.broadcast_to(jnp.max(sizes, (-2, -1), keepdims=True), sizes.shape)
@@ -109,7 +115,7 @@ class Spectral(Function):
 
     def domain_support(self, direction: Array) -> tuple[Array, Scalar]:
         held, value = self._certificate(self.function.domain_support, direction)
-        return held + (direction - hermitian(direction)) if self.symmetric else held, value
+        return held + skew(direction) if self.symmetric else held, value
 
 
 class Nuclear(Spectral):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from afba_jax.base import tree
-from afba_jax.base.internal import by_lapack, directional
+from afba_jax.base.internal import by_lapack, directional, stored
 from afba_jax.base.linalg.dense import thin_svd
 from afba_jax.base.scope import scoped
 from afba_jax.functions.base import Function
@@ -32,6 +32,11 @@ class Factors(NamedTuple):
 
 def hermitian(x: Array) -> Array:
     return (x + jnp.conj(x.mT)) / 2
+
+
+def skew(x: Array) -> Array:
+    x = stored(x)  # two roundings of one entry would leave a symmetric part
+    return (x - jnp.conj(x.mT)) / 2
 
 
 def decompose(x: Matrix, symmetric: bool) -> Factors:
