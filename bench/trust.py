@@ -20,7 +20,7 @@ import scipy.special
 import afba_jax as afba
 from afba_jax import functions as fn
 
-ROWS, COLUMNS = 20, 12
+ROWS, COLUMNS, PRICES = 20, 12, 5
 TOLERATED = {np.float32: 2e-3, np.float64: 2e-5}  # twenty default tolerances
 
 
@@ -104,23 +104,23 @@ def binary_fractions(rng, *shape):
     return np.round(16 * rng.normal(size=shape)) / 16
 
 
+def planted(rng, point):
+    """Bounds around `point`, and a multiplier that is optimal there."""
+    side = rng.choice([-1, 0, 0, 1], len(point))
+    room = np.where(rng.random((2, len(point))) < 0.3, np.inf, rng.exponential(size=len(point)))
+    room *= 10.0 ** rng.choice([0, 0, 0, 3, 6], room.shape)
+    is_equality = (side != 0) & (rng.random(len(point)) < 0.3)
+    below, above = np.where([side < 0, side > 0] | is_equality, 0, room)
+    return point - below, point + above, side * rng.integers(1, 32, len(point)) / 16
+
+
 def program(rng, curved):
     """An LP or QP with bounds, ranges and equalities, some of them idle and some far away."""
-
-    def planted(point):
-        """Bounds around `point`, and a multiplier that is optimal there."""
-        side = rng.choice([-1, 0, 0, 1], len(point))
-        room = np.where(rng.random((2, len(point))) < 0.3, np.inf, rng.exponential(size=len(point)))
-        room *= 10.0 ** rng.choice([0, 0, 0, 3, 6], room.shape)
-        is_equality = (side != 0) & (rng.random(len(point)) < 0.3)
-        below, above = np.where([side < 0, side > 0] | is_equality, 0, room)
-        return point - below, point + above, side * rng.integers(1, 32, len(point)) / 16
-
     fractions = functools.partial(binary_fractions, rng)
     A = fractions(ROWS // 2, COLUMNS) * (rng.random((ROWS // 2, COLUMNS)) < rng.uniform(0.3, 1))
     root = curved * fractions(COLUMNS, COLUMNS) * (rng.random((COLUMNS, 1)) < rng.uniform(0.3, 1))
     P, x = root.T @ root, fractions(COLUMNS) * (rng.random(COLUMNS) < 0.8)
-    (lower, upper, y), (x_lower, x_upper, u) = planted(A @ x), planted(x)
+    (lower, upper, y), (x_lower, x_upper, u) = planted(rng, A @ x), planted(rng, x)
     lower, upper, x_lower, x_upper = map(rounded, (lower, upper, x_lower, x_upper))
     q = -(P @ x + A.T @ y + u)
     optimum = x @ P @ x / 2 + q @ x
@@ -168,6 +168,62 @@ def in_wild_units(rng, program, error, x, y):
     return Draw(data, starts, lambda z: error(z * columns), (x / columns, cost * y / rows))
 
 
+def equilibrium(rng, curved, prices=None):
+    """0 ∈ N(z) + Mz + q + az³ on a box: the prices and quantities of an LP, or any monotone M."""
+    fractions = functools.partial(binary_fractions, rng)
+    S = np.triu(
+        fractions(COLUMNS, COLUMNS) * (rng.random((COLUMNS, COLUMNS)) < rng.uniform(0.5, 1))
+    )
+    root = fractions(COLUMNS, COLUMNS) * (rng.random((COLUMNS, 1)) < rng.uniform(0, 1))
+    is_price, is_program = (
+        np.arange(COLUMNS) < (prices or rng.integers(1, 6)),
+        prices or rng.random() < 0.5,
+    )
+    M = (S - S.T) * (is_price != is_price[:, None]) if is_program else S - S.T + root.T @ root / 4
+    a = curved * abs(fractions(COLUMNS)) * (rng.random(COLUMNS) < 0.5)
+    z = fractions(COLUMNS) * (rng.random(COLUMNS) < 0.8)
+    lower, upper, u = planted(rng, z)
+    lower, upper, q = map(rounded, (lower, upper, -(M @ z + a * z**3 + u)))
+
+    def error(found):
+        force = M @ found + a * found**3 + q
+        terms = abs(M) @ np.maximum(abs(found), abs(z)) + abs(q)
+        return np.abs(found - np.clip(found - force, lower, upper)).max() / terms.max()
+
+    # One factor for all prices and its inverse for all quantities leaves an LP's M as it is.
+    cost = units(rng)
+    unit = units(rng, COLUMNS) if rng.integers(2) else units(rng) ** np.where(is_price, 1, -1)
+    data = cost * M * np.outer(unit, unit), cost * q * unit, cost * a * unit, unit
+    return Draw(
+        (*data, lower / unit, upper / unit),
+        (start(rng, 1 / unit), None),
+        lambda found: error(found * unit),
+        (z / unit, None),
+    )
+
+
+def saddle(rng):
+    """The first kind, with z as a pair."""
+    data, (z0, _), error, (z, _) = equilibrium(rng, curved=False, prices=PRICES)
+    z0, z = (((v[:PRICES], v[PRICES:]), None) for v in (z0, z))
+    return Draw(data, z0, lambda found: error(np.concatenate(found)), z)
+
+
+def saddle_inclusion(M, q, _, __, lower, upper):
+    sides = slice(PRICES), slice(PRICES, None)
+    A = tuple(fn.Box(lower[side], upper[side]) + fn.Linear(q[side]) for side in sides)
+    return afba.Inclusion(A, afba.monotone.Skew(-M[PRICES:, :PRICES]))
+
+
+def linear_inclusion(M, q, _, __, lower, upper):
+    return afba.Inclusion(fn.Box(lower, upper), M, fn.Linear(q))
+
+
+def nonlinear_inclusion(M, q, a, unit, lower, upper):
+    M = afba.monotone.Lipschitz(lambda z, M=M: M @ z + q + a * (unit * z) ** 3)
+    return afba.Inclusion(fn.Box(lower, upper), M)
+
+
 def lasso_problem(A, b, rows, weights):
     return afba.Problem(f=fn.L1(weights), h=fn.SmoothComposition(fn.SquaredL2(rows, b), A))
 
@@ -207,6 +263,9 @@ FAMILIES = {
     "LP, callable": (functools.partial(program, curved=False), by_callable(lp_problem)),
     "QP": (functools.partial(program, curved=True), qp_problem),
     "QP at rest": (at_rest, qp_problem),
+    "saddle": (saddle, saddle_inclusion),
+    "inclusion": (functools.partial(equilibrium, curved=False), linear_inclusion),
+    "nonlinear inclusion": (functools.partial(equilibrium, curved=True), nonlinear_inclusion),
 }
 
 
@@ -219,11 +278,11 @@ def trials(family, dtype, seeds, max_steps, from_solution=False):
         return afba.solve(build(*data), x0=x0, y0=y0, max_steps=max_steps, throw=False)
 
     for seed in seeds:
-        data, starts, error, planted = draw(np.random.default_rng(seed))
-        starts = planted if from_solution else starts
+        data, starts, error, exact = draw(np.random.default_rng(seed))
+        starts = exact if from_solution else starts
         solution = solve(*jax.tree.map(lambda a: a.astype(dtype), (data, *starts)))
         with np.errstate(all="ignore"):
-            yield seed, solution.status.name, error(np.asarray(solution.x, float))
+            yield seed, solution.status.name, error(jax.tree.map(np.float64, solution.x))
 
 
 def main():

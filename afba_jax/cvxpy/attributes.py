@@ -9,9 +9,9 @@ import scipy.sparse
 from jaxtyping import Array
 
 from afba_jax.base.arrays import as_array, is_concrete
-from afba_jax.base.internal import by_lapack
 from afba_jax.base.tree import Flag
 from afba_jax.functions.base import slack
+from afba_jax.functions.numerics.decomposition import spectrum
 
 _SIGNS = {
     "nonneg": jnp.less,
@@ -62,10 +62,8 @@ def broken(parameter: Any, value: Array) -> dict[str, Flag]:
     flags = {name: jnp.any(entries & _read(parameter)) for name, entries in wrong.items()}
     for name, sign in ("PSD", 1), ("NSD", -1):
         if declared[name]:
-            spectrum = jnp.vectorize(
-                lambda a: by_lapack(jnp.linalg.eigvalsh, a), signature="(n,n)->(n)"
-            )
-            values = sign * spectrum(value)
+            of_each = jnp.vectorize(lambda a: spectrum(a, True), signature="(n,n)->(n)")
+            values = sign * of_each(value)
             flags[name] = jnp.any(values.min(-1) < -slack(value) * abs(values).max(-1))
     return flags
 

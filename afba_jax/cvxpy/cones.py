@@ -89,14 +89,17 @@ class _Flattened(fn.Function):
     def _split(self, x: Array) -> Array:
         return x.reshape(-1, *self.shape)
 
+    def _steps(self, step: Scale, like: Array) -> Array:
+        return self._split(jnp.broadcast_to(step, like.shape))
+
     def _value(self, x: Array) -> Scalar:
         return self.cone(self._split(x))
 
     def _prox(self, x: Array, step: Scale) -> Array:
-        return self.cone.prox(self._split(x)).ravel()
+        return self.cone._prox(self._split(x), self._steps(step, x)).ravel()
 
     def conjugate_prox(self, y: Array, step: Scale) -> Array:
-        return self.cone.conjugate_prox(self._split(y), 1.0).ravel()
+        return self.cone.conjugate_prox(self._split(y), self._steps(step, y)).ravel()
 
     def pool(self, sizes: Array) -> Scale:
         return self.cone.pool(self._split(sizes)).ravel()

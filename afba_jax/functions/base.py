@@ -53,7 +53,7 @@ class Function(Hints):
     def prox(self, x: Vector, step: Scale = 1.0) -> Vector:
         """argmin_z f(z) + ‖z − x‖² / (2 step). Steps may vary by entry as far as `pool` allows."""
         x, step = self._checked(x), as_real(step, "step")
-        if any(leaf.ndim for leaf in jax.tree.leaves(step)):
+        if tree.is_entrywise(step):
             if not self.takes_entrywise_steps:
                 raise ValueError(f"`step` must be a scalar for {type(self).__name__}.")
             require_broadcasts(step, x, "`step`")
@@ -260,7 +260,7 @@ def indicator(inside: Any, like: Vector) -> Scalar:
 def value_near(f: Function, x: Vector, rounding: Scalar) -> Scalar:
     """f(x), or its value at the nearest point of the domain if only `rounding` put x outside."""
     value = f(x)
-    if not (f.has_domain_support or f.is_indicator):
+    if not f.has_known_domain:
         return value
     nearest = f.prox(x, jnp.finfo(value.dtype).eps ** 2)
     is_near = tree.norm(tree.subtract(nearest, x)) <= rounding

@@ -112,6 +112,11 @@ class Hints(Term):
         """Whether dom f is restricted, and `domain_support` describes it."""
         return self._overrides("domain_support")
 
+    @property
+    def has_known_domain(self) -> bool:
+        """Whether dom f is restricted, so that a very short prox step projects onto it."""
+        return self.has_domain_support or self.is_indicator
+
     def domain_support(self, direction: Vector) -> tuple[Vector, Scalar]:
         """A direction d near the given one in which dom f is bounded, and sup ⟨d, dom f⟩.
 

@@ -15,6 +15,7 @@ from afba_jax.methods.base import Method, name_of
 from afba_jax.methods.finish import Finish
 from afba_jax.methods.foreign import Foreign
 from afba_jax.methods.metrics import AdaptiveMetric, DiagonalMetric, FourierMetric, Metric
+from afba_jax.methods.metrics.equilibrium import BoundedEquilibriumMetric, EquilibriumMetric
 from afba_jax.methods.metrics.factorised import BandedMetric, DenseMetric, LowRankMetric
 from afba_jax.methods.splittings.afba import AFBA
 from afba_jax.methods.splittings.base import Splitting
@@ -47,10 +48,10 @@ _ROUGH = DiagonalMetric(lanczos_steps=tuning.ROUGH_LANCZOS_STEPS)
 # The first rule whose needs are met wins.
 # fmt: off
 RULES = (
-    Rule(Has.NONLINEAR_M, lambda _: Anderson(), _SCALAR, None,
-         "M is nonlinear, so steps backtrack, and past ones give a linear model of it."),
-    Rule(Has.INCLUSION, _in(GeneralAFBA), _SCALAR, Halpern,
-         "Only the general step takes a linear M."),
+    Rule(Has.GENERAL_M, Anderson, EquilibriumMetric(), None,
+         "M may be any monotone map, so steps backtrack, and past ones give a linear model of it."),
+    Rule(Has.INCLUSION, _in(GeneralAFBA), BoundedEquilibriumMetric(), Halpern,
+         "M is skew or absent, so the general step has a constant length."),
     Rule(Has.OPERATORS | Has.H, _in(DavisYin), _SCALAR, Halpern,
          "With a forward term and no L, Davis-Yin allows the longest steps."),
     Rule(Has.OPERATORS, _in(AFBA), _SCALAR, Halpern,

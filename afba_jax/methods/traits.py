@@ -21,14 +21,15 @@ from afba_jax.operators.base import is_complex
 from afba_jax.problems import AbstractProblem, Inclusion, Problem, Steps, ThreeOperatorInclusion
 from afba_jax.problems.consensus import Consensus
 from afba_jax.problems.dual_blocks import dual_blocks, views
-from afba_jax.problems.inclusion import is_nonlinear
+from afba_jax.problems.inclusion import has_general_map
 
 
 class Has(enum.Flag):
     """What a rule may ask of a problem."""
 
     INCLUSION = enum.auto()
-    NONLINEAR_M = enum.auto()
+    GENERAL_M = enum.auto()
+    """It is not that of a bilinear saddle, and may be nonlinear."""
     OPERATORS = enum.auto()
     """It has monotone operators in place of functions."""
     NO_G = enum.auto()
@@ -90,7 +91,7 @@ def _matrix_free(problem: AbstractProblem, space: Space | None) -> Arranged:
     if not isinstance(problem, Problem):
         is_smooth = isinstance(problem, ThreeOperatorInclusion) and problem.F is not None
         traits = {Has.INCLUSION: isinstance(problem, Inclusion), Has.H: is_smooth}
-        traits[Has.NONLINEAR_M] = is_nonlinear(problem)
+        traits[Has.GENERAL_M] = has_general_map(problem)
         return Arranged(problem, Has.OPERATORS | _union(traits), [])
     L, moves, fourier = problem.coupling, [], None
     has_entries = (

@@ -66,6 +66,8 @@ WEIGHT_MEMORY, WEIGHT_GAIN, WEIGHT_FLOOR = 0.8, 0.7, 3e-3
 
 Step counts on LPs and QPs hardly change for 0.7 to 1, 0.5 to 0.8 and 1e-3 to 1e-2.
 """
+MOST_WEIGHT = 2.0**26
+"""The one entry that sums a thousand others needs a weight of a million, in any precision."""
 FIRST_REWEIGHTING = 128
 """Earlier moves show the start rather than the way that is left."""
 REWEIGHTINGS = 4
@@ -75,6 +77,15 @@ LEAST_NORM = 0.5
 IN_FLIGHT, OUTRUNNING = 0.8, 1.6
 """A variable whose last move is this much of its size, or a y that moves this much faster than its
 average, may be drifting to a proof of infeasibility. That shows only under steady steps."""
+
+# The metric of an inclusion.
+
+FIRST_RESCALING, RESCALINGS, RESCALING_PASSES = 32, 2, 3
+"""It is considered from this step on, so often in each doubling, by so many rounds of probes."""
+RESCALING_GAIN = 8
+"""It changes if that promises this factor. Probes alone promise up to 4 where units are even."""
+RESTING_WORK = 0.25
+"""The share of the mean that an entry does if it has not moved. From 0.1 on, counts hardly vary."""
 
 # The penalties of a matrix metric. A term's stiffness is ρ‖L‖².
 
@@ -156,6 +167,8 @@ EXACT_ROUNDING, CLOSE_ROUNDING, CLOSE_PATIENCE = 64, 1e7, 3
 """It ends at a residual of so many rounding units, or at so many after fewer idle subproblems."""
 FINISH_GAIN = 100
 """The fall of the residual that is worth a restart, at which a method forgets what it learned."""
+ROUNDING_TRADES = 0, *(2.0**k for k in range(8, 40))
+"""The κ‖L‖² tried in rounding to float32. The best is a matter of luck, so there are many."""
 EXACT_REPEAT, NEAR_REPEAT = 8, {32: 5e-4, 64: 5e-6}
 """A column nearly repeats others if its own part is over these rounding units and under this share,
 which is five default tolerances."""
@@ -195,6 +208,8 @@ ANDERSON_RIDGE = 0.5
 ANDERSON_SETBACK, ANDERSON_ENVELOPE = 2, 100
 """An extrapolation stands if its residual is within the first factor of the least since a plain
 step, and if the n-th is under the second times 1/n of the first residual."""
+ANDERSON_PROGRESS = 0.9
+"""The memory is cleared if the residual stays above this share between two looks at the metric."""
 ANDERSON_REACH = 2
 """The least radius, in plain moves. It doubles at a new least residual, and halves at a failure."""
 ANDERSON_PERIOD, ANDERSON_SLACK = 16, 2

@@ -55,6 +55,12 @@ class Cocoercive(Term):
             return 1 / self.beta
         return self.fun.smoothness() if isinstance(self.fun, Function) else None
 
+    def curvature_bound(self, direction: Vector) -> Vector:
+        """As `Function.curvature_bound`. It needs a `smoothness`."""
+        if isinstance(self.fun, Function) and self.beta is None:
+            return self.fun.curvature_bound(direction)
+        return tree.multiply(self.smoothness(), direction)
+
     @property
     def is_affine_gradient(self) -> bool:
         return isinstance(self.fun, Function) and self.fun.is_quadratic

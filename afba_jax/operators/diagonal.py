@@ -211,10 +211,10 @@ class Subsample(Shaped):
         size = tree.size(self.domain)
         if is_concrete(selection) and np.any((selection < 0) | (selection >= size)):
             raise ValueError(f"`selection` must hold indices from 0 to {size - 1}.")
-        index = np.dtype(np.int32 if size <= 2**31 - 1 else np.int64)
-        if jax.dtypes.canonicalize_dtype(index) != index:
+        index = jax.dtypes.canonicalize_dtype(np.int32 if size <= 2**31 - 1 else np.int64)
+        if is_concrete(selection) and np.any(selection > np.iinfo(index).max):
             raise ValueError(
-                f"`shape` has {size} entries, and 32-bit indices reach only 2³¹ − 1. Call "
+                "`selection` holds an index beyond 2³¹ − 1, which 32 bits cannot hold. Call "
                 '`jax.config.update("jax_enable_x64", True)` first, or use `op.Mask`.'
             )
         self.indices = jnp.asarray(selection, index)

@@ -193,7 +193,8 @@ class Problem(AbstractProblem):
 
     @property
     def is_constrained(self) -> bool:
-        return any(map(_has_known_domain, [self.f, *(g for _, g, _ in self._pairs())]))
+        terms = self.f, *(g for _, g, _ in self._pairs())
+        return any(term is not None and term.has_known_domain for term in terms)
 
     def nearest(self, x: Vector, image: Vector) -> tuple[Vector, Vector]:
         return _in_domain(self.f, x), self._by_pair(lambda g, _, part: _in_domain(g, part), image)
@@ -279,12 +280,8 @@ def _takes(L: Any, space: Space) -> bool:
     return any(part is not None and same_shapes(part.domain, space) for part in operators)
 
 
-def _has_known_domain(function: Function | None) -> bool:
-    return function is not None and (function.has_domain_support or function.is_indicator)
-
-
 def _in_domain(function: Function | None, point: Vector) -> Vector:
-    if function is None or not _has_known_domain(function):
+    if function is None or not function.has_known_domain:
         return point
     return function.prox(point, float(jnp.finfo(tree.real_dtype(point)).tiny) ** 0.5)
 

@@ -1,5 +1,6 @@
 """Monotone inclusions of three operators."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -121,6 +122,11 @@ class Inclusion(_Inclusion):
         change, move = tree.subtract((self.M(near), near), (self.M(x), x))
         return jnp.nan_to_num(tree.safe_divide(tree.norm(change), tree.norm(move)), posinf=0)
 
+    def curvature_bound(self, x: Vector) -> Callable[[Vector], Vector]:
+        if self.C is None or self.C.is_affine_gradient or self.C.smoothness() is None:
+            return super().curvature_bound(x)
+        return self.C.curvature_bound
+
     def is_not_monotone(self, x: Vector) -> Flag:
         """Whether Lanczos steps find a z with ⟨Mz, z⟩ < 0, for a linear M."""
         if not isinstance(self.M, Operator) or isinstance(self.M, Skew):
@@ -144,6 +150,11 @@ class Inclusion(_Inclusion):
 
 def is_nonlinear(problem: AbstractProblem) -> bool:
     return isinstance(problem, Inclusion) and isinstance(problem.M, Lipschitz)
+
+
+def has_general_map(problem: AbstractProblem) -> bool:
+    """Whether it has an M, linear or not, that is no `Skew`."""
+    return isinstance(problem, Inclusion) and not isinstance(problem.M, Skew | None)
 
 
 class ThreeOperatorInclusion(_Inclusion):

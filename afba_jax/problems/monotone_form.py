@@ -50,8 +50,9 @@ class MonotoneForm:
         return tuple(parts) if self.is_product else parts[0]
 
     def resolvent(self, z: Vector, step: Scale) -> Vector:
-        pairs = zip(self.blocks, self.split(z), strict=True)
-        return self.join([block.resolvent(part, step) for block, part in pairs])
+        steps = self.split(step) if isinstance(step, tuple) else [step] * len(self.blocks)
+        each = zip(self.blocks, self.split(z), steps, strict=True)
+        return self.join([block.resolvent(part, step) for block, part, step in each])
 
     def C(self, z: Vector) -> Vector:
         x, y = self.unpack(z)

@@ -197,3 +197,19 @@ def test_the_options_of_other_solvers():
     assert layer.solve(2.0, solver_args={"max_iter": 3}).steps == 3
     with pytest.raises(ValueError, match="`solver`"):
         Layer(model, [a], [x], solver="SGD")
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-4), (np.float32, 1e-3)])
+@pytest.mark.parametrize("kind", ["log-sum-exp", "Poisson"])
+def test_many_cones_with_few_unknowns(kind, dtype, error, rng):
+    A, offsets = rng.normal(size=(1000, 9)), rng.normal(size=1000)
+    x, b = cp.Variable(9), cp.Parameter(1000, value=offsets)
+    if kind == "Poisson":
+        counts = rng.poisson(np.exp(A @ rng.normal(size=9) / 2))
+        objective = cp.sum(cp.exp(A @ x + b)) - counts @ A @ x
+    else:
+        objective = cp.log_sum_exp(A @ x + b) + 1e-4 * cp.norm1(x)
+    model = cp.Problem(cp.Minimize(objective))
+    model.solve("CLARABEL")
+    (found,) = Layer(model, [b], [x], solver_args={"max_steps": 3000})(dtype(offsets))
+    np.testing.assert_allclose(found, x.value, atol=error)

@@ -57,3 +57,22 @@ def test_decomposition_over_many_scales(cone, gap, dual_gap, dtype, tol, rng):
     assert np.all(gap(near) <= tol * size) and np.all(dual_gap(-polar) <= tol * size)
     assert value == polar_value == 0
     assert np.all(np.linalg.norm(slope, axis=1) <= np.sqrt(3) * 1.01)
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-10), (np.float32, 5e-4)])
+@pytest.mark.parametrize("is_dual", [False, True])
+def test_an_exponential_cone_takes_a_step_for_each_entry(is_dual, dtype, tol, rng):
+    cone = fn.DualExponentialCone() if is_dual else fn.ExponentialCone()
+    gap, dual_gap = (exponential_gap, dual_exponential_gap)[:: -1 if is_dual else 1]
+    steps = (10 ** rng.uniform(-3, 3, (20_000, 3))).astype(dtype)
+    x = (np.sqrt(steps) * rng.normal(size=steps.shape) * (rng.random(steps.shape) > 0.05)).astype(
+        dtype
+    )
+
+    near = np.float64(cone.prox(x, steps))
+    normal = np.float64(cone.conjugate().prox(x / steps, 1 / steps))
+    size = np.linalg.norm(x / np.sqrt(steps), axis=1)
+    assert np.all(np.abs((near + steps * normal - x) / np.sqrt(steps)).max(1) <= tol * size)
+    assert np.all(np.abs((near * normal).sum(1)) <= tol * size**2)
+    assert np.all(gap(near) <= tol * np.abs(near).max(1))
+    assert np.all(dual_gap(-normal) <= tol * np.abs(normal).max(1))

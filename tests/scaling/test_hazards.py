@@ -80,8 +80,10 @@ def test_more_entries_than_an_int32_counts(model):
 
 def test_indices_beyond_an_int32_are_kept_or_refused():
     assert op.Subsample([2**31 + 5], (2048,) * 3).indices[0] == 2**31 + 5
-    with jax.enable_x64(False), pytest.raises(ValueError, match=r"`shape`.*jax_enable_x64"):
+    with jax.enable_x64(False), pytest.raises(ValueError, match=r"`selection`.*jax_enable_x64"):
         op.Subsample([2**31 + 5], (2048,) * 3)
+    with jax.enable_x64(False):
+        assert op.Subsample([5], (2048,) * 3).indices[0] == 5
 
 
 def test_the_nufft_names_its_limit():

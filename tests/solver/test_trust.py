@@ -35,7 +35,19 @@ def test_a_problem_in_any_units_is_solved_or_not_claimed(family, dtype):
 
 
 @PRECISIONS
-@pytest.mark.parametrize("family", ["lasso", "logistic", "LP", "LP, callable", "QP", "QP at rest"])
+@pytest.mark.parametrize(
+    "family",
+    [
+        "lasso",
+        "logistic",
+        "LP",
+        "LP, callable",
+        "QP",
+        "QP at rest",
+        "inclusion",
+        "nonlinear inclusion",
+    ],
+)
 def test_a_right_answer_in_any_units_never_fails(family, dtype):
     for seed, status, error in trust.trials(family, dtype, range(60), 3000, from_solution=True):
         assert status == "converged" and error <= trust.TOLERATED[dtype], seed

@@ -16,7 +16,8 @@ from tests.storage.cases import CASES, FOLDER, MORE
 
 EXPECTED = dict(np.load(FOLDER / "expected.npz"))
 # The default for these has changed, so it takes their first method to continue step for step.
-NOW_FACTORISED = {
+EARLIER_DEFAULTS = {
+    "inclusion": afba.Halpern(afba.GeneralAFBA(check=False)),
     "lifted": afba.Halpern(Lifted(DiagonalMetric())),
     "strongly_convex_adaptive": AcceleratedHalpern(Lifted(AdaptiveMetric())),
 }
@@ -32,7 +33,10 @@ def assert_as_written(solution, name):
 @pytest.mark.parametrize("name", CASES)
 def test_a_solve_comes_back_and_continues_as_it_would_have(name):
     build, steps, options = CASES[name]
-    method, history = options.get("method", NOW_FACTORISED.get(name)), options.get("history", False)
+    method, history = (
+        options.get("method", EARLIER_DEFAULTS.get(name)),
+        options.get("history", False),
+    )
     part = afba.load(FOLDER / f"{name}.eqx", build(), method, history)
     assert_as_written(part, name)
     assert part.method != "unknown" and np.isnan(part.accuracy)
@@ -41,13 +45,14 @@ def test_a_solve_comes_back_and_continues_as_it_would_have(name):
     np.testing.assert_allclose(x, EXPECTED[f"later/{name}"], atol=1e3 * np.finfo(x.dtype).eps)
 
 
-@pytest.mark.parametrize("name", NOW_FACTORISED)
+@pytest.mark.parametrize("name", EARLIER_DEFAULTS)
 def test_a_new_default_goes_on_from_an_old_one(name):
     problem = CASES[name][0]()
     part = afba.load(FOLDER / name, problem)
     assert_as_written(part, name)
     resumed = afba.solve(problem, resume=part)
-    np.testing.assert_allclose(resumed.x, afba.solve(problem, afba.PD3O()).x, atol=1e-4)
+    independent = afba.ForwardBackwardForward() if name == "inclusion" else afba.PD3O()
+    np.testing.assert_allclose(resumed.x, afba.solve(problem, independent).x, atol=1e-4)
     assert resumed.steps > part.steps
 
 

@@ -11,12 +11,16 @@ from tests.storage.cases import CASES, MORE
 
 FOLDER = Path(__file__).with_name("format2")
 NAMES = "secant_fista", "fourier", "lifted_adaptive", "inclusion", "float32", "pd3o"
+EARLIER_DEFAULTS = {"inclusion": afba.Halpern(afba.GeneralAFBA(check=False))}
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_solve_comes_back_and_continues_as_it_would_have(name):
     build, steps, options = CASES[name]
-    method, stored = options.get("method"), np.load(FOLDER / f"{name}.npz")
+    method, stored = (
+        options.get("method", EARLIER_DEFAULTS.get(name)),
+        np.load(FOLDER / f"{name}.npz"),
+    )
     part = afba.load(FOLDER / f"{name}.npz", build(), method)
     np.testing.assert_array_equal(part.x, stored["x"], strict=True)
     assert part.method == stored["method"] and part.accuracy == -stored["resume.record"][0]
@@ -24,6 +28,15 @@ def test_a_solve_comes_back_and_continues_as_it_would_have(name):
     expected = np.load(FOLDER / "later.npz")[name]
     np.testing.assert_allclose(later.x, expected, atol=1e3 * np.finfo(expected.dtype).eps)
     assert afba.solve(build(), method, resume=part).converged
+
+
+def test_a_new_default_goes_on_from_an_old_one():
+    problem = CASES["inclusion"][0]()
+    part = afba.load(FOLDER / "inclusion.npz", problem)
+    np.testing.assert_array_equal(part.x, np.load(FOLDER / "inclusion.npz")["x"], strict=True)
+    resumed, independent = afba.solve(problem, resume=part), afba.ForwardBackwardForward()
+    np.testing.assert_allclose(resumed.x, afba.solve(problem, independent).x, atol=1e-4)
+    assert resumed.steps >= part.steps
 
 
 def write():

@@ -1,8 +1,9 @@
 """Convex cones. Each lies along the last axis of x, and leading axes hold several of them."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -16,6 +17,8 @@ from afba_jax.functions.catalogue.spectral import project_semidefinite
 from afba_jax.functions.numerics.cone_splits import split_exponential, split_power
 from afba_jax.functions.numerics.decomposition import skew
 from afba_jax.functions.numerics.scalar import square
+
+T = TypeVar("T")
 
 
 class Cone(Indicator):
@@ -132,23 +135,36 @@ class SemidefiniteCone(Cone):
 class ExponentialCone(Cone):
     """The indicator of the closure of s · exp(r/s) ≤ t with s > 0, for x = (r, s, t).
 
+    Its prox takes a step for each entry, since t and s often lie orders of magnitude apart.
+
     Example:
         >>> fn.ExponentialCone().prox([-1.0, -2.0, 3.0]).tolist()
         [-1.0, 0.0, 3.0]
     """
 
     layout = "(..., 3)"
+    is_tied: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
     def _fits(self, shape: tuple[int, ...]) -> bool:
         return shape[-1] == 3
 
     def _project(self, x: Array) -> Array:
-        require_real(x, self)
-        return split_exponential(x)[0]
+        return self._prox(x, 1.0)
 
     def _project_polar(self, y: Array) -> Array:
+        return self.conjugate_prox(y, 1.0)
+
+    def _prox(self, x: Array, step: Scale) -> Array:
+        require_real(x, self)
+        return split_exponential(x, _relative(step, x))[0]
+
+    def conjugate_prox(self, y: Array, step: Scale) -> Array:
         require_real(y, self)
-        return split_exponential(y)[1]
+        w = 1 / _relative(step, y)
+        return split_exponential(w * y, w)[1]
+
+    def pool(self, sizes: Array) -> Scale:
+        return super().pool(sizes) if self.is_tied else sizes
 
 
 class DualExponentialCone(ExponentialCone):
@@ -159,11 +175,11 @@ class DualExponentialCone(ExponentialCone):
         0.0
     """
 
-    def _project(self, x: Array) -> Array:
-        return -super()._project_polar(-x)
+    def _prox(self, x: Array, step: Scale) -> Array:
+        return -super().conjugate_prox(-x, step)
 
-    def _project_polar(self, y: Array) -> Array:
-        return -super()._project(-y)
+    def conjugate_prox(self, y: Array, step: Scale) -> Array:
+        return -super()._prox(-y, step)
 
 
 class PowerCone(Cone):
@@ -199,6 +215,26 @@ class PowerCone(Cone):
     def _project_polar(self, y: Array) -> Array:
         require_real(y, self)
         return split_power(y, self.alpha[..., None].astype(y.dtype))[1]
+
+
+def with_tied_cones(term: T) -> T:
+    """`term`, in which `pool` joins the entries of every cone.
+
+    They share a unit, which nothing else shows where L leaves them unconnected.
+    """
+
+    def is_loose(node: Any) -> bool:
+        return isinstance(node, ExponentialCone)
+
+    return jax.tree.map(
+        lambda node: node.replace(is_tied=True) if is_loose(node) else node, term, is_leaf=is_loose
+    )
+
+
+def _relative(step: Scale, like: Array) -> Array:
+    """Each step over the first of its cone."""
+    steps = jnp.broadcast_to(jnp.asarray(step, like.dtype), like.shape)
+    return steps / steps[..., :1] if jnp.ndim(step) else jnp.ones_like(like)
 
 
 def _onto_second_order(x: Array) -> Array:

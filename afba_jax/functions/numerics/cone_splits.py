@@ -12,42 +12,47 @@ from afba_jax.functions.numerics.scalar import increasing_root, positive_root, s
 
 
 @compiled_once
-def split_exponential(x: Array) -> tuple[Array, Array]:
-    """The projections of x onto the exponential cone and onto its polar.
+def split_exponential(x: Array, w: Array) -> tuple[Array, Array]:
+    """x = p + w·n for steps w with w₁ = 1: p is in the exponential cone, and n is normal to it.
 
-    Off both, x = a · (ρ, 1, exp ρ) + b · (1, 1 − ρ, −exp −ρ) with a, b > 0. The first two entries
-    give a and b, and the third is then an increasing function of ρ.
+    Off the cone and its polar, p = a · (ρ, 1, exp ρ) and n = b · (1, 1 − ρ, −exp −ρ) with a, b > 0.
+    The first two entries give a and b, and the third then holds for one ρ between their zeros.
     """
     peak = jax.lax.stop_gradient(jnp.max(jnp.abs(x), -1, keepdims=True))
-    r, s, t = jnp.split(tree.safe_divide(x, peak), 3, -1)
+    (r, s, t), (_, ws, wt) = jnp.split(tree.safe_divide(x, peak), 3, -1), jnp.split(w, 3, -1)
     inside = (s > 0) & (t > 0) & (r <= s * (safe_log(t) - safe_log(s)))
-    opposite = (r > 0) & (t < 0) & (s <= r * (1 + safe_log(-t) - safe_log(r)))
-    # Beyond this |ρ| the surface is within rounding of a coordinate plane.
-    far = 4 - math.log(jnp.finfo(r.dtype).eps)
-    flat = ((r <= 0) & (s * far <= -r)) | ((s <= 0) & (r * (far - 1) <= -s))
+    opposite = (r > 0) & (t < 0) & (s / ws <= r * (1 + safe_log(-t / wt) - safe_log(r)))
+    # Beyond these ρ the surface is within rounding of a coordinate plane.
+    far, middle = 4 - math.log(jnp.finfo(r.dtype).eps), jax.lax.stop_gradient(jnp.log(wt) / 2)
+    least, most = jnp.minimum(middle, 0) - far, jnp.maximum(middle, 0) + far
+    flat = ((r <= 0) & (r <= s * least)) | ((s <= 0) & (s / ws <= r * (1 - most)))
     r, s, t = (jnp.where(inside | opposite | flat, 1, entry) for entry in (r, s, t))
 
     def excess(rho: Array) -> Array:
-        a, b = (rho - 1) * r + s, r - rho * s
-        return (a * jnp.exp(rho) - b * jnp.exp(-rho)) / (rho * rho - rho + 1) - t
+        a, b, determinant = (rho - 1) * ws * r + s, r - rho * s, 1 + ws * rho * (rho - 1)
+        third = a * jnp.exp(rho) - wt * b * jnp.exp(-rho) - t * determinant
+        return third / (1 + ws * rho * rho)
 
-    lower = jnp.where(r > 0, 1 - tree.safe_divide(s, r), -far)
-    upper = jnp.where(s > 0, tree.safe_divide(r, s), far)
-    rho = increasing_root(excess, *(jnp.clip(end, -far - 1, far + 1) for end in (lower, upper)))
+    ends = (
+        jnp.where(r > 0, 1 - tree.safe_divide(s, ws * r), least),
+        jnp.where(s > 0, tree.safe_divide(r, s), most),
+    )
+    first, second = (jnp.clip(end, least - 1, most + 1) for end in ends)
+    rho = increasing_root(excess, jnp.minimum(first, second), jnp.maximum(first, second))
 
-    def onto_ray(*entries: Array) -> Array:
+    def onto_ray(point: Array, metric: Array, *entries: Array) -> Array:
         ray = jnp.concatenate(entries, -1)
-        length = jnp.sum(ray * x, -1, keepdims=True) / jnp.sum(ray * ray, -1, keepdims=True)
-        return jnp.where(length < 0, 0, length) * ray
+        along, square = (jnp.sum(metric * ray * v, -1, keepdims=True) for v in (point, ray))
+        return jnp.where(along < 0, 0, along / square) * ray
 
     # Scaled so that no exponential exceeds 1, the rays keep their derivatives from cancelling.
     up, down = jnp.exp(jnp.where(rho > 0, 0, rho)), jnp.exp(jnp.where(rho > 0, -rho, 0))
-    kept = jnp.where(jnp.array([True, False, False]), x < 0, x > 0)
-    near = jnp.where(flat, jnp.where(kept, x, 0), onto_ray(rho * down, down, up))
-    polar = jnp.where(flat, jnp.where(kept, 0, x), onto_ray(up, (1 - rho) * up, -down))
+    kept, y = jnp.where(jnp.array([True, False, False]), x < 0, x > 0), x / w
+    near = jnp.where(flat, jnp.where(kept, x, 0), onto_ray(x, 1 / w, rho * down, down, up))
+    polar = jnp.where(flat, jnp.where(kept, 0, y), onto_ray(y, w, up, (1 - rho) * up, -down))
     return (
         jnp.where(inside, x, jnp.where(opposite, 0, near)),
-        jnp.where(inside, 0, jnp.where(opposite, x, polar)),
+        jnp.where(inside, 0, jnp.where(opposite, y, polar)),
     )
 
 

@@ -113,5 +113,7 @@ def _reweighted(
         squares,
     )
     # A step that is too short for its entry would turn rounding errors into a residual.
-    centre, reach = tree.total(logs) / count, -jnp.log(jnp.finfo(mean.dtype).eps) / 2
-    return jax.tree.map(lambda log: jnp.exp(jnp.clip(log - centre, -reach, reach)), logs)
+    centre, least = tree.total(logs) / count, jnp.finfo(mean.dtype).eps ** 0.5
+    return jax.tree.map(
+        lambda log: jnp.clip(jnp.exp(log - centre), least, tuning.MOST_WEIGHT), logs
+    )

@@ -17,6 +17,7 @@ from afba_jax.base.linalg.spectrum import eigenvalue_bound
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Count, Scalar, Scale, Vector
 from afba_jax.functions import Linear
+from afba_jax.functions.catalogue.cones import with_tied_cones
 from afba_jax.methods import tuning
 from afba_jax.methods.metrics.agents import by_agent
 from afba_jax.methods.metrics.base import Metric, Scaling
@@ -37,6 +38,7 @@ class DiagonalMetric(Metric):
     def scaling(self, problem: AbstractProblem, x: Vector, y: Vector) -> Scaling:
         if not isinstance(problem, Problem):
             return Scaling()
+        problem = with_tied_cones(problem)
         return Scaling(*_equilibrate(problem, x, y), _curvatures(problem, x))
 
     def measure(self, problem: AbstractProblem, x: Vector, y: Vector) -> Geometry:
@@ -53,7 +55,7 @@ def _curvatures(problem: Problem, x: Vector) -> Scale | None:
         diagonal = parts[1].gram_diagonal(parts[1](x))
     if diagonal is None and holds_data(h):
         diagonal = _probed_curvatures(problem, x)
-    if diagonal is None or not any(jnp.ndim(leaf) for leaf in jax.tree.leaves(diagonal)):
+    if diagonal is None or not tree.is_entrywise(diagonal):
         return None
     return problem.pool(tree.add(_real_zeros(x), diagonal))
 
@@ -106,7 +108,7 @@ def _equilibrate(problem: Problem, x: Vector, y: Vector) -> tuple[Scale, Scale, 
     columns, rows = dominating_metrics(problem, L, *jax.tree.map(jax.lax.rsqrt, metrics))
     columns = problem.pool(tree.apply(lambda felt, c: jnp.maximum(c, 1 - felt), felt, columns))
     # These metrics dominate, but entries of mixed sign leave the norm far below 1.
-    return columns, rows, jnp.minimum(_scaled_norm(L, columns, rows, x), 1)
+    return columns, rows, jnp.minimum(scaled_norm(L, columns, rows, x), 1)
 
 
 def _equilibrate_probed(
@@ -118,7 +120,7 @@ def _equilibrate_probed(
 
     columns, rows = denoised(*_ruiz(sums, (x, y), tuning.PROBED_PASSES))
     columns, rows = problem.pool(columns), problem.dual_pool(rows)
-    return columns, rows, _scaled_norm(L, columns, rows, x)
+    return columns, rows, scaled_norm(L, columns, rows, x)
 
 
 def _felt_columns(problem: Problem, squares: Operator, x: Vector) -> Vector:
@@ -159,7 +161,7 @@ def dominating_metrics(problem: Problem, L: Operator, d: Vector, s: Vector) -> t
     return columns, metric(magnitudes(d), s, problem.dual_pool)
 
 
-def _scaled_norm(L: Operator, columns: Scale, rows: Scale, x: Vector) -> Scalar:
+def scaled_norm(L: Operator, columns: Scale, rows: Scale, x: Vector) -> Scalar:
     """‖R^(−½) L C^(−½)‖."""
     root = jax.tree.map(jax.lax.rsqrt, columns)
 
@@ -180,7 +182,7 @@ def _by_block(problem: Problem, L: Operator, x: Vector, y: Vector) -> tuple[Scal
             square = operator.norm() ** 2
             return jnp.where(square > 0, square, 1)
         density = g.pool(jnp.broadcast_to(jnp.where(density > 0, density, 1), y.shape))
-        return density * _scaled_norm(operator, 1.0, density, x) ** 2
+        return density * scaled_norm(operator, 1.0, density, x) ** 2
 
     if not is_listed:
         return 1.0, rows(L, problem.total_g, y), jnp.asarray(1.0)

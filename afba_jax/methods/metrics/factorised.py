@@ -18,6 +18,7 @@ from afba_jax.base.linalg import banded, dense
 from afba_jax.base.linalg.linear import LinearMap
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Scalar, Vector
+from afba_jax.functions.catalogue.cones import with_tied_cones
 from afba_jax.methods import costs, tuning
 from afba_jax.methods.metrics.balance import distances_moved, rebalance
 from afba_jax.methods.metrics.base import Leg, Scaling
@@ -38,7 +39,7 @@ class FactorisedMetric(MatrixMetric):
 
     def prepared_for(self, problem: Problem, x: Vector, y: Vector) -> Self:
         x, y = tree.zeros_like((x, y))  # so that a batch of starts shares the result
-        diagonals = super().scaling(problem, x, y)
+        diagonals, problem = super().scaling(problem, x, y), with_tied_cones(problem)
         weights = equilibrated(problem, x, y, diagonals), holds(problem, x, y)
         (columns, rows), factor = self.factorised(problem, *weights)
         # A prox that couples all entries takes only a scalar.

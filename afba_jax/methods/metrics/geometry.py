@@ -52,6 +52,10 @@ class Geometry(NamedTuple):
             tree.combine(primal, self.columns, self.curvatures), jax.tree.map(dual, self.rows)
         )
 
+    def steps_of(self, gamma: Scalar) -> Steps:
+        """γC⁻¹ and γ, for a method that has one step."""
+        return Steps(jax.tree.map(lambda column: gamma / column, self.columns), gamma)
+
 
 def local_smoothness(
     problem: AbstractProblem,

@@ -151,7 +151,7 @@ class GeneralAFBA(Anchorable[GeneralState]):
 
     def _steps(self, geometry: Geometry) -> Steps:
         gamma = self._automatic_step(geometry) if self.gamma is None else self.gamma
-        return Steps(*2 * [jnp.asarray(gamma, geometry.norm.dtype)])
+        return geometry.steps_of(jnp.asarray(gamma, geometry.norm.dtype))
 
     def step(self, problem: AbstractProblem, state: GeneralState) -> GeneralState:
         form, gamma = MonotoneForm(problem), state.steps.primal
@@ -160,7 +160,7 @@ class GeneralAFBA(Anchorable[GeneralState]):
         Mz = 0.0 if form.M is None else form.M(z)
         force = form.C(z) if form.M is None else tree.add(form.C(z), Mz)
         if self._is_scalar:
-            z_bar = form.resolvent(tree.add_scaled(z, -gamma, force), gamma)
+            z_bar = form.resolvent(tree.subtract(z, tree.multiply(gamma, force)), gamma)
         else:
             z_bar = self._backward(form, H, tree.subtract(H(z), force))
         if isinstance(state, NonlinearState):
@@ -215,10 +215,12 @@ class GeneralAFBA(Anchorable[GeneralState]):
         self, form: MonotoneForm, state: GeneralState, dz: Vector, P: LinearMap, H: LinearMap
     ) -> Vector:
         """α S⁻¹(H + M*)z̃."""
-        gamma, M = state.steps.primal, cast(Operator | None, form.M)
+        (steps, gamma), M = state.steps, cast(Operator | None, form.M)
         pushed = H(dz) if M is None else tree.add(H(dz), shaped(M, dz).adjoint(dz))
         if self.relaxation is None:
-            return tree.multiply(_longest_step(state.geometry, gamma, M), pushed)
+            return tree.multiply(
+                tree.multiply(_longest_step(state.geometry, gamma, M), steps), pushed
+            )
         relaxation = schedule.value_at(self.relaxation, state.count, gamma.dtype)
         if self.semidefinite or (self._is_scalar and M is None):
             return tree.multiply(relaxation, dz)
@@ -226,7 +228,7 @@ class GeneralAFBA(Anchorable[GeneralState]):
         alpha = relaxation * tree.safe_ratio(tree.dot(dz, P(dz)), tree.dot(pushed, direction))
         return tree.multiply(alpha, direction)
 
-    def _metrics(self, form: MonotoneForm, gamma: Scalar) -> tuple[LinearMap, LinearMap]:
+    def _metrics(self, form: MonotoneForm, gamma: Scale) -> tuple[LinearMap, LinearMap]:
         """The maps P and H."""
         K = cast(Operator, form.M) if self.semidefinite else self.K
 
@@ -321,10 +323,10 @@ def cocoercivity_bound(geometry: Geometry) -> Scalar:
 
 
 def _longest_step(geometry: Geometry, gamma: Scalar, M: Operator | None) -> Scalar:
-    """The largest α with 2/γ − 1/(2β) ≥ α‖I/γ + M*‖², at which the step is nonexpansive."""
+    """α/γ, for the largest α with 2/γ − 1/(2β) ≥ α‖I/γ + M*‖², which is nonexpansive."""
     reach = gamma * geometry.norm
     growth = 1 + reach**2 if isinstance(M, Skew) else (1 + reach) ** 2
-    return gamma * (2 - gamma * cocoercivity_bound(geometry) / 2) / growth
+    return (2 - gamma * cocoercivity_bound(geometry) / 2) / growth
 
 
 def _spectrum_ends(product: Callable[[Vector], Vector], like: Vector) -> tuple[Scalar, Scalar]:

@@ -13,9 +13,11 @@ from jaxtyping import Array
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_scalar, is_concrete, precision_of, with_precision
 from afba_jax.base.term import replace
+from afba_jax.methods.accelerations.halpern import Halpern
 from afba_jax.methods.splittings.classical import ForwardBackwardForward
+from afba_jax.methods.splittings.general import GeneralAFBA
 from afba_jax.problems import Problem
-from afba_jax.problems.inclusion import is_nonlinear
+from afba_jax.problems.inclusion import has_general_map, is_nonlinear
 from afba_jax.solver.derivatives import perturbed
 from afba_jax.solver.derivatives.implicit import Rule, differentiable
 from afba_jax.solver.derivatives.linear_solve import LinearSolve
@@ -146,9 +148,11 @@ class UnrolledAdjoint(Adjoint):
             raise ValueError("`checkpoints` must be an integer, at least 2.")
 
     def solve(self, task: Task, throw: bool) -> Solution:
-        if task.method is None and is_nonlinear(task.problem):
+        if task.method is None and has_general_map(task.problem):
             # The default fits its steps to the iterates, and their derivatives would not converge.
-            task = task._replace(method=ForwardBackwardForward())
+            is_linear = not is_nonlinear(task.problem)
+            method = Halpern(GeneralAFBA(check=False)) if is_linear else ForwardBackwardForward()
+            task = task._replace(method=method)
         between_tests = (self.checkpoints + 1) // 2
         loops = _checkpointed(between_tests), _checkpointed(self.checkpoints - between_tests)
         solution = execute(task, loops)

@@ -172,10 +172,10 @@ def _begin(
 ) -> tuple[_Setup, list[Condition]]:
     problem, chosen, _, finish, _ = plan(problem, method, space_of(x0))
     prepared = problem.prepare()
-    fixed = tree.stop_gradient((prepared, x0, y0))
+    fixed: tuple[AbstractProblem, Vector, Vector] = tree.stop_gradient((prepared, x0, y0))
     chosen = chosen.prepared_for(*fixed)
     run, conditions = driver.begin(prepared, chosen, x0, y0, history, may_drop_start)
-    scales = from_data(*tree.stop_gradient((*fixed, run.state.geometry))) if is_tested else None
+    scales = from_data(*fixed, tree.stop_gradient(run.state.geometry)) if is_tested else None
     finish = finish.prepared_for(prepared, x0) if finish and is_tested else None
     run = run._replace(checksum=resuming.checksum(method))
     return _Setup(prepared, chosen, finish, run, scales), conditions

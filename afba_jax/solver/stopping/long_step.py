@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.tree import Scale, Vector
+from afba_jax.functions.catalogue.cones import with_tied_cones
 from afba_jax.solver.stopping.scales import Scales, ceiling, sizes
 from afba_jax.solver.stopping.survey import Iterate, Lengths, Pair
 
@@ -46,7 +47,7 @@ def long_step(iterate: Iterate, lengths: Lengths, scales: Scales, side: int) -> 
     point, terms, short = probe[side], probe[2 + side], steps[side]
     if point is None:
         return LongStep(None, None, None, jnp.zeros(len(Sums._fields), geometry.norm.dtype))
-    warm, metric = problem.near(probe.x), (geometry.columns, geometry.rows)[side]
+    warm, metric = with_tied_cones(problem.near(probe.x)), (geometry.columns, geometry.rows)[side]
     prox, pool = ((warm.resolvent, warm.pool), (warm.dual_resolvent, warm.dual_pool))[side]
     whole, own = sizes(iterate, lengths, scales)[side], probe.magnitudes[side]
     inner = problem.inner_slope(point) if side == 0 else None

@@ -122,7 +122,8 @@ def ceiling(iterate: Iterate, scales: Scales, side: int, size: Scale) -> Scale:
         slopes = tree.add(problem.tilt(probe.x), scales.slope)
         roots = jax.tree.map(jnp.sqrt, iterate.geometry.curvatures)
         forces = tree.add_scaled(scales.spreads.forces, share * _of_misfit(iterate, scales), roots)
-        return tree.apply(limited, forces, slopes, size, size)
+        room = size if probe.y is not None or scales.spreads.room is None else scales.spreads.room
+        return tree.apply(limited, forces, slopes, room, size)
     bounds = problem.violated_bounds(tree.negate(probe.feasibility[2]))
     return tree.apply(limited, scales.spreads.images, bounds, scales.spreads.room, size)
 
@@ -130,9 +131,14 @@ def ceiling(iterate: Iterate, scales: Scales, side: int, size: Scale) -> Scale:
 def updated(
     scales: Scales, iterate: Iterate, lengths: Lengths, clock: Count, is_live: Flag
 ) -> Scales:
-    """`scales`, with spreads measured afresh if the step number has doubled since the last."""
+    """`scales`, with spreads measured afresh if the step number has doubled since the last.
+
+    The metric of an inclusion follows its path and bounds nothing, so its spreads are never old.
+    """
     if scales.spreads is None:
         return scales
+    if not isinstance(iterate.problem, Problem):
+        return scales._replace(spreads=spreads.measured(iterate, lengths, scales.cost))
     is_due = is_live & (clock >= 2 * scales.clock) & (clock != scales.clock)
     found = jax.lax.cond(
         eqxi.unvmap_any(is_due),

@@ -30,7 +30,8 @@ class Spreads(NamedTuple):
 
 def blank(problem: AbstractProblem, x: Vector, y: Vector, geometry: Geometry) -> Spreads | None:
     """Zeros, or `None` where the metric can be trusted."""
-    zeros = tree.magnitude(tree.zeros_like((x, y, y)))
+    has_own_rows = y is None and not isinstance(problem, Problem)
+    zeros = tree.magnitude(tree.zeros_like((x, y, x if has_own_rows else y)))
     return Spreads(*zeros) if _may_mislead(problem, x, geometry) else None
 
 
@@ -55,7 +56,7 @@ def measured(iterate: Iterate, lengths: Lengths, cost: Scalar) -> Spreads:
 
     base = tuple(tree.add(*terms[1:]) for terms in (probe.stationarity, probe.feasibility))
     forces, images = sensitivity(sums, probe[:2], base, tree.magnitude(probe[:2]))
-    if probe.y is None:
+    if probe.y is None and isinstance(problem, Problem):
         return Spreads(forces, None, None)
 
     prices = tree.magnitude(forces, probe.magnitudes[0], problem.tilt(probe.x))
@@ -66,6 +67,9 @@ def measured(iterate: Iterate, lengths: Lengths, cost: Scalar) -> Spreads:
         return jnp.minimum(tree.safe_divide(work, price, jnp.inf), in_metric)
 
     reach, zero = tree.apply(farthest, prices, geometry.columns), tree.zeros_like(probe[:2])
+    if probe.y is None:
+        room = sensitivity(problem.forward, probe[:1], base[0], reach=(reach,))
+        return Spreads(forces, None, room)
     return Spreads(forces, images, sensitivity(problem.couple, zero[:1], zero[1], reach=(reach,)))
 
 
