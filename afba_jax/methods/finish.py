@@ -17,6 +17,7 @@ from afba_jax.methods import tuning
 from afba_jax.methods.metrics import Geometry
 from afba_jax.methods.metrics.probing import holds_data
 from afba_jax.methods.newton import Newton, NewtonState
+from afba_jax.methods.rounding import rounded
 from afba_jax.methods.valleys import hides_a_slope
 from afba_jax.operators import Identity
 from afba_jax.problems import AbstractProblem, Probe, Problem
@@ -64,9 +65,12 @@ def polished(problem: AbstractProblem, z: Vector, geometry: Geometry, is_due: Fl
         problem, z, geometry = with_precision(arguments, jax.dtypes.canonicalize_dtype(float))
         problem = problem.prepare()
         found, probe = _newton(problem, z, geometry)
-        error = jnp.maximum(_rounding_error(problem, found.z, geometry), np.finfo(precision).eps)
+        x, error = rounded(problem, found.z, geometry)
+        error = jnp.maximum(error, np.finfo(precision).eps)
         error = jnp.maximum(error, _worst_entry(problem.as_problem(), probe))
-        found = found._replace(error=jnp.where(found.is_exact, error, found.error))
+        found = found._replace(
+            z=(x, found.z[1]), error=jnp.where(found.is_exact, error, found.error)
+        )
         return with_precision(found, precision)
 
     def attempt(arguments: Any) -> Polished:
@@ -120,7 +124,14 @@ def _posed(
 def _newton(problem: AbstractProblem, z: Vector, geometry: Geometry) -> tuple[Polished, Probe]:
     is_inclusion, method = problem.as_problem() is not problem, Newton()
     if is_inclusion:  # it has no balance
-        z, geometry = z[0], geometry._replace(balance=jnp.ones_like(geometry.balance))
+        (columns, rows), one = (
+            tree.broadcast(geometry.columns, (0, 0)),
+            jnp.ones_like(geometry.norm),
+        )
+        z, geometry = (
+            z[0],
+            geometry._replace(balance=one, columns=columns, rows=rows, curvatures=one),
+        )
     saddle, start, back = _posed(problem.as_problem(), z[0], z[1], geometry)
     stiffness = tree.reciprocal(tuple(start.steps))
 
@@ -176,11 +187,3 @@ def _worst_entry(problem: Problem, probe: Probe) -> Scalar:
         return tree.safe_divide(residual, sum(map(abs, terms)))
 
     return jnp.nan_to_num(tree.largest([jax.tree.map(share, *side) for side in sides]), nan=jnp.inf)
-
-
-def _rounding_error(problem: AbstractProblem, z: Vector, geometry: Geometry) -> Scalar:
-    """The relative change of the objective if x is rounded to float32, as a steep g magnifies."""
-    rounded = with_precision(with_precision(z[0], np.dtype(np.float32)), precision_of(z))
-    exact, near = (problem.objective(x, z[1], geometry.steps()) for x in (z[0], rounded))
-    # An inclusion has no objective, and rounding may leave a set such as the simplex.
-    return jnp.nan_to_num(abs(near - exact) / abs(exact), nan=0, posinf=0)

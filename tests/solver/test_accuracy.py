@@ -35,6 +35,27 @@ def test_default_agrees_with_clarabel_in_float32(model):
     assert single.objective == pytest.approx(optimum, rel=tolerance)
 
 
+def test_rounding_to_float32_does_not_spoil_a_heavy_penalty(rng):
+    data = np.float32(np.sin(np.linspace(0, 9, 600)) + 0.1 * rng.normal(size=600))
+    D = np.diff(np.eye(600), 3, axis=0)
+    x = cp.Variable(600)
+    objective = cp.sum_squares(x - data) / 2 + 1000 * cp.norm1(D @ x)
+    optimum = cp.Problem(cp.Minimize(objective)).solve("CLARABEL", tol_feas=1e-11)
+    exact = x.value
+
+    def excess(found):
+        x.value = np.float64(found)
+        return objective.value / optimum - 1
+
+    g = fn.L1(np.float32(1000))
+    found = afba.solve(
+        afba.Problem(h=fn.SquaredL2(center=data), g=g, L=op.Difference(600, order=3))
+    )
+    assert found.x.dtype == np.float32
+    assert excess(found.x) < 1e-4 < 1e-3 < excess(np.float32(exact))
+    np.testing.assert_allclose(found.x, exact, atol=5e-4)
+
+
 def test_reported_objective_is_that_of_x():
     problem, objective, _ = models.fused_lasso()
     solution = afba.solve(problem)

@@ -2,7 +2,7 @@
 
 The vector is cut into pieces, kept apart by separators as wide as the band. All pieces are
 eliminated at once, which leaves a shorter banded system on the separators (nested dissection).
-So no loop runs along the vector.
+So no loop of the inverse runs along the vector.
 """
 
 from collections.abc import Callable
@@ -40,6 +40,36 @@ def inverse(linear: LinearMap, like: Array, width: int) -> LinearMap:
     shift = dense.shifted_diagonal(jnp.diagonal(diagonal, axis1=1, axis2=2), 1)
     solve = _dissected(diagonal + shift[..., None] * jnp.eye(width, dtype=like.dtype), left)
     return lambda b: solve(as_rows(b)).ravel()[:size]
+
+
+def diagonals(linear: LinearMap, like: Array, width: int) -> Float[Array, "n band"]:
+    """The entries (i, i) to (i, i + `width`) of each row of a symmetric map."""
+    index, period = jnp.arange(len(like)), 2 * width + 1
+    combs = jax.vmap(lambda phase: linear((index % period == phase).astype(like.dtype)))
+    return combs(jnp.arange(period))[
+        (index[:, None] + jnp.arange(width + 1)) % period, index[:, None]
+    ]
+
+
+def rounded(band: Float[Array, "n band"], x: Array, nearest: LinearMap) -> Array:
+    """x + e on the grid of `nearest`, with a small ⟨e, Me⟩ for the M of these `diagonals`.
+
+    This is Babai's nearest plane: with M = RᵀR, each entry zeroes its row of Re as well as it can.
+    """
+    width = band.shape[1] - 1
+
+    def eliminate(pending: Array, row: Array) -> tuple[Array, Array]:
+        pending = jnp.pad(pending, ((0, 1), (0, 1)))
+        row = row - pending[0]
+        ratios = row[1:] / row[0]
+        return pending[1:, 1:] + jnp.outer(row[1:], ratios), ratios
+
+    def settle(errors: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        entry = nearest(row[1] - jnp.sum(row[0] * errors))
+        return jnp.append(entry - row[1], errors[:-1]), entry
+
+    _, ratios = jax.lax.scan(eliminate, jnp.zeros((width, width), x.dtype), band)
+    return jax.lax.scan(settle, jnp.zeros(width, x.dtype), (ratios, x), reverse=True)[1]
 
 
 def _dissected(diagonal: Blocks, left: Blocks) -> Callable[[Rows], Rows]:
