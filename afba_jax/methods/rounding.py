@@ -33,9 +33,9 @@ def rounded(problem: AbstractProblem, z: Vector, geometry: Geometry) -> tuple[Ve
         distance = tree.safe_divide(*tree.norms((tree.subtract(near, x), 1.0), (x, 1.0)))
         return jnp.maximum(jnp.nan_to_num(change, nan=0, posinf=0), distance)
 
-    width = _bandwidth(problem, x)
+    plain, width = (_nearest(x), error(_nearest(x))), _bandwidth(problem, x)
     if width is None:
-        return _nearest(x), error(_nearest(x))
+        return plain
     at = problem.ascend(y, problem.couple(x), steps.dual)
     _, at_kinks = jax.linearize(lambda y: problem.dual_resolvent(y, steps.dual), at)
     gram = banded.diagonals(lambda v: problem.couple_adjoint(at_kinks(problem.couple(v))), x, width)
@@ -43,10 +43,11 @@ def rounded(problem: AbstractProblem, z: Vector, geometry: Geometry) -> tuple[Ve
 
     def better(best: tuple[Array, Scalar], kappa: Scalar) -> tuple[tuple[Array, Scalar], None]:
         near = banded.rounded((kappa * gram).at[:, 0].add(1), x, _nearest)
-        return tree.where(error(near) < best[1], (near, error(near)), best), None
+        helps = error(near) < jnp.minimum(best[1], tuning.WORST_TRADE)
+        return tree.where(helps, (near, error(near)), best), None
 
     kappas = jnp.array(tuning.ROUNDING_TRADES, x.dtype)
-    return jax.lax.scan(better, (x, jnp.full_like(exact, jnp.inf)), kappas)[0]
+    return jax.lax.scan(better, plain, kappas)[0]
 
 
 def _nearest(x: Vector) -> Vector:

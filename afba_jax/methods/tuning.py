@@ -167,8 +167,10 @@ EXACT_ROUNDING, CLOSE_ROUNDING, CLOSE_PATIENCE = 64, 1e7, 3
 """It ends at a residual of so many rounding units, or at so many after fewer idle subproblems."""
 FINISH_GAIN = 100
 """The fall of the residual that is worth a restart, at which a method forgets what it learned."""
-ROUNDING_TRADES = 0, *(2.0**k for k in range(8, 40))
+ROUNDING_TRADES = tuple(2.0**k for k in range(8, 40))
 """The κ‖L‖² tried in rounding to float32. The best is a matter of luck, so there are many."""
+WORST_TRADE = 1e-3
+"""Where no trade comes within ten default tolerances, x keeps its digits instead."""
 EXACT_REPEAT, NEAR_REPEAT = 8, {32: 5e-4, 64: 5e-6}
 """A column nearly repeats others if its own part is over these rounding units and under this share,
 which is five default tolerances."""

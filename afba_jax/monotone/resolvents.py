@@ -217,6 +217,10 @@ def as_monotone(operator: Any, name: str) -> Monotone:
         raise TypeError(f"`{name}` needs a resolvent. Pass a `Lipschitz` map as `M` instead.")
     if isinstance(operator, tuple):
         return Product(operator)
+    if isinstance(operator, dict):
+        raise TypeError(
+            f"`{name}` is a dict. Pass a tuple of blocks, or `fn.SeparableSum({name})`."
+        )
     if callable(operator) and not isinstance(operator, Operator):
         return Resolvent(operator)
     return Linear(as_operator(operator, name=name))

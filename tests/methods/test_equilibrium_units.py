@@ -66,3 +66,9 @@ def test_a_nonlinear_cocoercive_term_beside_a_skew_map(beta):
     problem = afba.Inclusion((None, fn.Linear([-30.0])), Skew([[-0.01]]), C)
     x, y = afba.solve(problem, x0=(np.zeros(1), np.zeros(1))).x
     assert_allclose([x[0], y[0]], [3000, 400], rtol=1e-4)
+
+
+def test_a_resumed_state_is_tested_against_the_problem_that_is_given():
+    start, costs = (np.zeros(2), np.zeros(1)), np.array([0.03, 0.05])
+    first = afba.solve(as_callable(costs, 1e4), x0=start)
+    assert_allclose(afba.solve(as_callable(3 * costs, 1e4), resume=first).x[1], 0.09, rtol=1e-5)

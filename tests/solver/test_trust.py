@@ -328,3 +328,13 @@ def test_the_noise_of_an_eigendecomposition_is_no_stall():
     problem = afba.Problem(f=fn.NegativeLogDet() + fn.Linear(S), g=fn.L1(weights))
     X = np.asarray(afba.solve(in_precision(problem, np.float32)).x, float)
     assert np.max(np.abs(np.linalg.inv(X) - S) - weights) < 1e-3
+
+
+def test_huge_multipliers_do_not_make_x_pass_for_zero(rng):
+    t = np.linspace(0, 1, 3000)
+    data = np.float32(np.sin(6 * t) + 3 * abs(t - 0.4) + 0.2 * rng.normal(size=len(t)))
+    # So heavy a penalty leaves the best parabola.
+    total = fn.SquaredL2(center=data) + fn.L1(np.float32(1e9)) @ op.Difference(len(t), order=3)
+    solution = afba.minimize(total, max_steps=8192, throw=False)
+    parabola = np.polyval(np.polyfit(t, np.float64(data), 2), t)
+    assert not solution.converged or abs(solution.x - np.float32(parabola)).max() < 1e-2

@@ -150,7 +150,12 @@ class Anderson(Splitting[AndersonState]):
         )
 
     def probe(self, problem: Inclusion, state: AndersonState) -> Probe:
-        terms: Any = state.memory.subgradient, state.memory.force, tree.broadcast(0.0, state.x)
+        # Evaluated afresh, since a resumed state may come from other data.
+        terms: Any = (
+            state.memory.subgradient,
+            problem.forward(state.x),
+            tree.broadcast(0.0, state.x),
+        )
         return Probe(state.x, None, terms, (None, None, None))
 
     def review(

@@ -158,6 +158,8 @@ def _errors(
     is_small = found.strides < _NEGLIGIBLE * (found.pushes + found.strides[::-1])
     vanishes = (is_small | (found.moves > found.lengths.plain)) & (found.lengths.plain > 0)
 
+    way, at_zero = tree.magnitude(iterate.probe.x), jnp.sum(abs(tree.finite(scales.values)))
+
     def passes(errors: Errors) -> Flag:
         return jnp.all(errors.usual <= tolerance.rtol)
 
@@ -166,7 +168,10 @@ def _errors(
         is_zero = vanishes & (count > 0)
         tried = _with_zeros(iterate, found.lengths, scales, is_zero)
         errors = accuracy.errors(*tried, scales, tolerance.atol)
-        is_better = is_open & ((count == 0) | passes(errors))
+        # The gap of a zero is no bound, so the iterate's own size stands for its distance.
+        gap = tree.totals(tree.products(way, tree.magnitude(tried[0].probe.dual_residual)))[0]
+        is_near = ~is_zero[0] | (tree.safe_divide(gap, at_zero) <= tolerance.rtol)
+        is_better = is_open & ((count == 0) | (passes(errors) & is_near))
         is_open &= (count == 0) & jnp.any(vanishes) & ~passes(errors)
         return count + 1, tree.where(is_better, errors, earlier), is_zero & is_better, is_open
 
