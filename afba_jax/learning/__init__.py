@@ -2,6 +2,7 @@
 
 from afba_jax.learning.checks import check_gradient
 from afba_jax.learning.layer import Iterate, UnrolledAFBA
-from afba_jax.learning.training import Fit, FitError, fit
+from afba_jax.learning.result import Fit, FitError
+from afba_jax.learning.training import fit
 
 __all__ = ["Fit", "FitError", "Iterate", "UnrolledAFBA", "check_gradient", "fit"]

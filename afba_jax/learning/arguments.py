@@ -1,5 +1,6 @@
 """Trainable parameters, as users pass them."""
 
+import sys
 from typing import Any
 
 import equinox as eqx
@@ -20,8 +21,21 @@ def split_parameters(parameters: Any) -> tuple[Any, Any]:
         parameters,
         is_leaf=lambda node: isinstance(node, eqx.Module),
     )
-    floating, rest = eqx.partition(parameters, is_inexact)
+    floating, rest = eqx.partition(parameters, _trainable(parameters))
     if not jax.tree.leaves(floating):
         raise TypeError("`parameters` holds no floating-point number. Write 1.0 rather than 1.")
     # A weak type would turn strong at the first update, and compile everything again.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), floating), rest
+
+
+def _trainable(parameters: Any) -> Any:
+    """A flag for each leaf. Flax's running statistics are floating, but are not parameters."""
+    nnx = sys.modules.get("flax.nnx")  # whoever passes such a network has imported it
+
+    def is_statistic(node: Any) -> bool:
+        return nnx is not None and isinstance(node, nnx.BatchStat)
+
+    def flags(node: Any) -> Any:
+        return jax.tree.map(lambda leaf: is_inexact(leaf) and not is_statistic(node), node)
+
+    return jax.tree.map(flags, parameters, is_leaf=is_statistic)
