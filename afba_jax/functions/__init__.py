@@ -36,7 +36,7 @@ from afba_jax.functions.catalogue.sets import Box, L2Ball, LInfBall, NonNegative
 from afba_jax.functions.catalogue.simplex import L1Ball, LInf, Max, Simplex
 from afba_jax.functions.catalogue.spectral import NegativeLogDet, Nuclear, NuclearBall, Spectral
 from afba_jax.functions.checks import check_prox
-from afba_jax.functions.custom import Proximable, Smooth
+from afba_jax.functions.custom import Denoiser, Proximable, Smooth
 
 __all__ = [
     "L1",
@@ -47,6 +47,7 @@ __all__ = [
     "AlongAxis",
     "Box",
     "BoxSection",
+    "Denoiser",
     "Distance",
     "DualExponentialCone",
     "ElasticNet",

@@ -1,5 +1,7 @@
 """Functions given by the user's callables."""
 
+import contextlib
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -86,14 +88,75 @@ class Proximable(_Given):
         return _real_scalar(self.dual(y), "conjugate")
 
     def _prox(self, x: Vector, step: Scale) -> Vector:
-        result = jax.tree.map(jnp.asarray, self.proximal(x, step))
-        require_same_shapes(result, x, "The result of `prox`")
-        return jax.tree.map(lambda p, x: p.astype(jnp.result_type(p, x)), result, x)
+        return _like(self.proximal(x, step), x, "prox")
 
     def bind(self, space: Space) -> Function:
         step = jax.ShapeDtypeStruct((), tree.real_dtype(space))
         dual = None if self.dual is None else self.dual.bind(space)
         return super().bind(space).replace(proximal=self.proximal.bind(space, step), dual=dual)
+
+
+class Denoiser(Function):
+    """prox(x, step) = apply(x, step): a term with no value, for plug-and-play and deep equilibria.
+
+    As f it makes the solution a fixed point x = apply(x − step · (∇h(x) + L*y), step), and as g one
+    with Lx = apply(Lx + step · y, step). A solve calls it at that step only, and converges if it is
+    firmly nonexpansive and has such a point.
+
+    Args:
+        apply: A JAX callable or Equinox module. Its arrays, and those that it closes over, are
+            differentiable. It may ignore its second argument.
+        step: The weight of the other terms against the denoiser.
+
+    Example:
+        >>> halve = fn.Denoiser(lambda x, step: x / 2, step=3.0)
+        >>> afba.minimize(fn.SquaredL2(center=[4.0]) + halve).x.round(4).tolist()
+        [3.0]
+    """
+
+    apply: Closure
+    step: Scalar
+
+    def __init__(self, apply: Callable[[Vector, Scalar], Vector], step: Any = 1.0):
+        self.apply, self.step = _closure(apply, "apply"), as_scalar(step, "step")
+        try:
+            with contextlib.suppress(ValueError):  # it has no signature
+                inspect.signature(apply).bind("x", "step")
+        except TypeError:
+            raise TypeError(
+                "`apply` must take x and the step. Pass `lambda x, step: network(x)` to ignore it."
+            ) from None
+
+    def violations(self) -> dict[str, Any]:
+        return {"`step` must be positive and finite.": (self.step <= 0) | (self.step == jnp.inf)}
+
+    def fixed_step(self) -> Scalar:
+        return self.step
+
+    def _value(self, x: Vector) -> Scalar:
+        return jnp.full((), jnp.nan, tree.real_dtype(x))
+
+    def _prox(self, x: Vector, step: Scale) -> Vector:
+        return _like(self.apply(x, step), x, "apply")
+
+    def bind(self, space: Space) -> Function:
+        apply = self.apply.bind(space, jax.ShapeDtypeStruct((), tree.real_dtype(space)))
+        return self.replace(apply=apply)
+
+
+def has_denoiser(term: Any) -> bool:
+    """Whether a problem or function holds a `Denoiser`, and so has no value and no symmetry."""
+
+    def is_denoiser(node: Any) -> bool:
+        return isinstance(node, Denoiser)
+
+    return any(map(is_denoiser, jax.tree.leaves(term, is_leaf=is_denoiser)))
+
+
+def _like(result: Any, x: Vector, name: str) -> Vector:
+    result = jax.tree.map(jnp.asarray, result)
+    require_same_shapes(result, x, f"The result of `{name}`")
+    return jax.tree.map(lambda p, x: p.astype(jnp.result_type(p, x)), result, x)
 
 
 def _real_scalar(result: Any, name: str) -> Scalar:

@@ -28,6 +28,10 @@ class Hints(Term):
         """A modulus c ≥ 0 for which f − c‖·‖²/2 is convex, or `None` if none is known."""
         return None
 
+    def fixed_step(self) -> Scalar | None:
+        """The only step for the prox of a `Denoiser`, or of a multiple or shift of one."""
+        return None
+
     @property
     def is_quadratic(self) -> bool:
         """Whether the gradient is an affine map."""

@@ -113,6 +113,10 @@ class Method(Term, Generic[S]):
         """Whether its steps have met two points between which M is not monotone."""
         return False
 
+    def diverges(self, state: S) -> Flag | None:
+        """Whether its steps grow or go round in circles; `None` if it does not watch for that."""
+        return None
+
     def conditions(self, problem: AbstractProblem, state: S) -> list[Condition]:
         """The conditions that the user's parameters must meet."""
         return []

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from afba_jax.base.spaces import Space
+from afba_jax.functions.custom import has_denoiser
 from afba_jax.methods import tuning
 from afba_jax.methods.accelerations.anderson import Anderson
 from afba_jax.methods.accelerations.backtracking import Backtracking
@@ -23,6 +24,7 @@ from afba_jax.methods.splittings.general import GeneralAFBA
 from afba_jax.methods.splittings.lifted import GuardedLifted, Lifted
 from afba_jax.methods.splittings.matrix_step import MatrixStep
 from afba_jax.methods.splittings.pd3o import DavisYin
+from afba_jax.methods.splittings.plug_and_play import PlugAndPlay
 from afba_jax.methods.splittings.proximal_gradient import ProximalGradient
 from afba_jax.methods.splittings.randomized import Randomized
 from afba_jax.methods.traits import Has, arranged, has_known_smoothness
@@ -48,6 +50,8 @@ _ROUGH = DiagonalMetric(lanczos_steps=tuning.ROUGH_LANCZOS_STEPS)
 # The first rule whose needs are met wins.
 # fmt: off
 RULES = (
+    Rule(Has.DENOISER, PlugAndPlay, _SCALAR, None,
+         "A denoiser has one step. As a dual term, it leaves the step of x free to suit h and L."),
     Rule(Has.GENERAL_M, Anderson, EquilibriumMetric(), None,
          "M may be any monotone map, so steps backtrack, and past ones give a linear model of it."),
     Rule(Has.INCLUSION, _in(GeneralAFBA), BoundedEquilibriumMetric(), Halpern,
@@ -126,6 +130,11 @@ def plan(problem: AbstractProblem, method: object, space: Space | None) -> Plan:
         rule = next(rule for rule in RULES if rule.needs in traits)
         method, reasons = rule.splitting(rule.metric), [rule.reason, *moves]
         method = method if rule.acceleration is None else rule.acceleration(method)
+    elif has_denoiser(problem):
+        raise TypeError(
+            f"`method` is {type(method).__name__}, which would call the `Denoiser` at other steps "
+            "than its own. Leave `method` out, and set the step as `fn.Denoiser(apply, step=...)`."
+        )
     if not isinstance(method, Method):
         method = Foreign(method)
     if method.chooses_steps and not has_known_smoothness(problem):

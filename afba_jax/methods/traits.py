@@ -12,6 +12,7 @@ from afba_jax.base.spaces import Space
 from afba_jax.base.term import Term
 from afba_jax.functions import Linear, Quadratic, SquaredL2
 from afba_jax.functions.calculus.sums import Tilted
+from afba_jax.functions.custom import has_denoiser
 from afba_jax.methods import costs, tuning
 from afba_jax.methods.accelerations.working_set import set_size
 from afba_jax.methods.finish import Finish
@@ -27,6 +28,7 @@ from afba_jax.problems.inclusion import has_general_map
 class Has(enum.Flag):
     """What a rule may ask of a problem."""
 
+    DENOISER = enum.auto()
     INCLUSION = enum.auto()
     GENERAL_M = enum.auto()
     """It is not that of a bilinear saddle, and may be nonlinear."""
@@ -65,6 +67,13 @@ class Arranged(NamedTuple):
 
 def arranged(problem: AbstractProblem, space: Space | None) -> tuple[Arranged, Finish | None]:
     """`problem` for the default method, and its finish. Without a `space`, sizes play no part."""
+    if has_denoiser(problem):
+        if not isinstance(problem, Problem) or isinstance(problem, Consensus):
+            raise TypeError(
+                f"{type(problem).__name__} would call its `Denoiser` at other steps. "
+                "Pass it as `f` or `g` of a `Problem`."
+            )
+        return Arranged(problem, Has.DENOISER, []), None
     # Agents talk only to their neighbours, and a factorisation would join them all.
     if space is None or isinstance(problem, Consensus) or not _is_plain(problem, space):
         return _matrix_free(problem, space), None

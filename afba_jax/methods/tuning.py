@@ -214,3 +214,14 @@ ANDERSON_REACH = 2
 """The least radius, in plain moves. It doubles at a new least residual, and halves at a failure."""
 ANDERSON_PERIOD, ANDERSON_SLACK = 16, 2
 """So often γ follows the secants, if it is off by over this factor. That clears the memory."""
+
+# Plug-and-play.
+
+PLUG_REACH = 10
+"""A start assumes that a denoiser removes at most so many times what it leaves."""
+PLUG_GROWTH, PLUG_JITTER = 1e4, 1e-4
+"""A step this much longer than the shortest has diverged. None counts as shorter than that share
+of the iterate, so a network may pass close to one fixed point on its way to another."""
+PLUG_PROGRESS, PLUG_PATIENCE, PLUG_HEADWAY = 0.9, 512, 0.25
+"""So has a run whose steps do not shrink by this factor in so many of them, if it advances by less
+than this share of its path. An averaged step that turns so sharply shrinks far faster."""

@@ -160,6 +160,10 @@ class AbstractProblem(Term):
         """The same for `dual_resolvent`."""
         return tree.largest(sizes)
 
+    def pinned(self, steps: Steps) -> Steps:
+        """`steps`, but for those that a denoiser fixes."""
+        return steps
+
     def objective(self, x: Vector, y: Vector, steps: Steps) -> Scalar:
         """The objective at a near-solution; NaN for an inclusion, which has none."""
         return jnp.full((), jnp.nan, tree.real_dtype(x))

@@ -12,6 +12,7 @@ from afba_jax.base.spaces import Space, column_count, same_shapes, widest
 from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions import Function, LeastSquares, SeparableSum
 from afba_jax.functions.calculus.sums import Tilted, value_inside
+from afba_jax.functions.custom import has_denoiser
 from afba_jax.operators import Identity, Operator, Stack, as_operator
 from afba_jax.operators.matrix import fitted
 from afba_jax.problems.base import AbstractProblem, Steps, bind_named
@@ -182,6 +183,15 @@ class Problem(AbstractProblem):
     def dual_pool(self, sizes: Vector) -> Scale:
         return sizes if self.total_g is None else self.total_g.pool(sizes)
 
+    def pinned(self, steps: Steps) -> Steps:
+        def of_dual(g: Function, _: Any, step: Scale) -> Scale:
+            return step if (fixed := g.fixed_step()) is None else 1 / fixed
+
+        (primal, dual), fixed = steps, None if self.f is None else self.f.fixed_step()
+        if has_denoiser(self.g):
+            dual = self._by_pair(of_dual, tree.broadcast(dual, self._by_pair(lambda *_: 0)))
+        return Steps(primal if fixed is None else fixed, dual)
+
     def violations(self) -> dict[str, Any]:
         moduli = [l.strong_convexity() for _, _, l in self._pairs() if l is not None]
         return {"`l` must be strongly convex. Give it a positive weight.": [c <= 0 for c in moduli]}  # pyright: ignore
@@ -207,6 +217,8 @@ class Problem(AbstractProblem):
 
     def objective(self, x: Vector, y: Vector, steps: Steps) -> Scalar:
         """f(x) + h(x) + (g □ l)(Lx), with Lx moved into dom g where it falls just outside."""
+        if has_denoiser(self):
+            return super().objective(x, y, steps)
 
         def composed(g: Function, l: Function | None, image: Vector, inside: Vector) -> Any:
             if l is None:
@@ -313,6 +325,11 @@ def _check_terms(f: Any, g: Any, h: Any, l: Any) -> None:
                 f"`{name}` needs a prox, and {kind} has none. Pass a smooth term as `h`; for a "
                 "function of an operator, pass the function as `g` and the operator as `L`. "
                 "`afba.minimize` places the terms of any sum itself."
+            )
+        if has_denoiser(term) and (term.fixed_step() is None or l is not None):
+            raise TypeError(
+                f"`{name}` holds a `Denoiser` where it would be called at another step. Pass it as "
+                "`f` or as one `g`, at most scaled or shifted, and leave `l` out."
             )
         if name == "h" and not term.has_grad:
             raise TypeError(f"`h` must be smooth, and {kind} is not. Pass it as `f` or `g`.")

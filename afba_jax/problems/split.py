@@ -25,6 +25,7 @@ from afba_jax.functions import (
 from afba_jax.functions.base import Indicator
 from afba_jax.functions.calculus.derived import Scaled, Shifted
 from afba_jax.functions.calculus.terms import Summand, summands
+from afba_jax.functions.custom import has_denoiser
 from afba_jax.operators import Identity
 from afba_jax.operators.matrix import with_columns
 from afba_jax.operators.variables import Combination
@@ -175,6 +176,8 @@ def _proximal(
     """For each place, the function that goes in f and the terms in it."""
     simple = sorted(simple, key=lambda i: isinstance(terms[i].function, Linear))
     direct = [(i, place) for i in ranked + simple if (place := _place(terms[i])) is not None]
+    # The parts of f share its step, so a denoiser of one part goes in g.
+    direct = [(i, place) for i, place in direct if place == WHOLE or not has_denoiser(terms[i])]
     merged: dict[str, Function] = {}
     members: dict[str, list[int]] = {}
     for i, place in direct:

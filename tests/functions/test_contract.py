@@ -22,7 +22,8 @@ from tests.functions.catalogue import (
 
 
 def test_every_function_is_enrolled():
-    public = {name for name in fn.__all__ if isinstance(getattr(fn, name), type)} - {"Function"}
+    public = {name for name in fn.__all__ if isinstance(getattr(fn, name), type)}
+    public -= {"Function", "Denoiser"}  # the contract is about values; see `test_denoiser.py`
     assert public <= {type(f).__name__ for f in (CASES | SMOOTH_ONLY).values()}
 
 

@@ -146,6 +146,9 @@ class Scaled(Similar):
     def near(self, guess: Vector) -> Function:
         return self.replace(function=self.function.near(guess))
 
+    def fixed_step(self) -> Scalar | None:
+        return tree.divide(self.function.fixed_step(), self.factor)
+
     def _curvature(self, inner: Any) -> Any:
         return tree.multiply(self.factor, inner)
 
@@ -210,6 +213,9 @@ class Shifted(Similar):
 
     def near(self, guess: Vector) -> Function:
         return self.replace(function=self.function.near(tree.subtract(guess, self.offset)))
+
+    def fixed_step(self) -> Scalar | None:
+        return self.function.fixed_step()
 
     def domain_support(self, direction: Vector) -> tuple[Vector, Scalar]:
         direction, value = self.function.domain_support(direction)

@@ -15,6 +15,7 @@ from afba_jax.functions.calculus.chains import Chained, can_chain
 from afba_jax.functions.calculus.derived import Pair, off_zero
 from afba_jax.functions.catalogue.penalties import L1, SquaredL2
 from afba_jax.functions.catalogue.quadratics import Linear
+from afba_jax.functions.custom import has_denoiser
 from afba_jax.operators import Operator
 
 
@@ -23,6 +24,8 @@ def add(first: Function, second: Function) -> Function:
         raise TypeError("An operator is added to a function. Use brackets: `function @ (A + B)`.")
     if not isinstance(second, Function):
         raise TypeError("Only a function can be added to a function. A constant changes nothing.")
+    if has_denoiser((first, second)):  # a joint prox would call it at another step
+        return Sum(first, second, 1)
     both = (first, second, 1), (second, first, -1)
     for function, term, order in both:
         if isinstance(term, Linear):

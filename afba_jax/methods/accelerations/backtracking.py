@@ -64,6 +64,9 @@ class Backtracking(Acceleration[S]):
     def refutes_monotonicity(self, state: S) -> Flag | bool:
         return self.method.refutes_monotonicity(state)
 
+    def diverges(self, state: S) -> Flag | None:
+        return self.method.diverges(state)
+
     def conditions(self, problem: AbstractProblem, state: S) -> list[Condition]:
         return self.method.conditions(problem, state)
 

@@ -10,6 +10,7 @@ from afba_jax.base import tree
 from afba_jax.base.internal import directional, partials, runs_now
 from afba_jax.base.scope import scoped
 from afba_jax.base.tree import Flag, Scalar, Vector
+from afba_jax.functions.custom import has_denoiser
 from afba_jax.methods import Geometry
 from afba_jax.problems import AbstractProblem, Problem, Steps
 from afba_jax.solver.derivatives.linear_solve import LinearSolve
@@ -83,7 +84,7 @@ def _linearised(
 
     def answer(problem: AbstractProblem) -> Any:
         x, y = _fixed_point((problem, z, steps, usable, is_settled), rule=rule)
-        if not isinstance(problem, Problem):
+        if not isinstance(problem, Problem) or has_denoiser(problem):
             return x, y, objective
         return x, y, _optimal_value(problem, (objective, (x, y), steps, usable))
 
@@ -95,6 +96,8 @@ def _steps(problem: AbstractProblem, geometry: Geometry, z: Vector) -> Steps:
 
     A solve tends to stop just when ω has swung far below that.
     """
+    if has_denoiser(problem):  # its step has set the balance
+        return problem.pinned(geometry.steps(coupling=1.05))
     x_size, y_size = tree.norms((z[0], geometry.columns), (z[1], geometry.rows))
     own = geometry.balance
     balance = jnp.clip(tree.safe_divide(y_size, x_size), own, _MOST_RAISE * own)
@@ -119,7 +122,9 @@ def _fixed_point_jvp(primals: Any, tangents: Any, *, rule: Rule) -> Any:
 
     # In units of √γ the step is close to nonexpansive in the plain norm, whatever the scaling.
     unit = tree.broadcast(jax.tree.map(jnp.sqrt, tuple(steps)), z)
-    push, move = partials(lambda p, z: p.prepare().plain_move(*z, steps), problem, d_problem, z)
+    push, move = partials(
+        lambda p, z: p.prepare().plain_move(*z, p.pinned(steps)), problem, d_problem, z
+    )
     dz = rule.linear_solve.solve(
         lambda v: tree.negate(tree.divide(move(tree.multiply(unit, v)), unit)),
         tree.where(usable, tree.divide(push, unit), 0),

@@ -16,6 +16,7 @@ from afba_jax.base.scope import scoped
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.functions import Linear, Quadratic
 from afba_jax.functions.calculus.sums import Tilted
+from afba_jax.functions.custom import has_denoiser
 from afba_jax.problems import Problem
 from afba_jax.solver.derivatives import settling
 from afba_jax.solver.derivatives.implicit import finite, has_answer
@@ -44,6 +45,10 @@ def differentiable(
 def _forward(
     moving: Any, problem: Problem, task: Task, solution: Solution, *_: Any, **__: Any
 ) -> Any:
+    if has_denoiser(problem):
+        raise TypeError(
+            "`PerturbedAdjoint` needs an objective, and a `Denoiser` has none. Leave `adjoint` out."
+        )
     return (solution.x, solution.y, solution.objective), None
 
 

@@ -16,6 +16,7 @@ from afba_jax.base import tree
 from afba_jax.base.arrays import precision_of, with_precision
 from afba_jax.base.internal import has_float64, is_tied_to_precision, with_float64
 from afba_jax.base.tree import Flag, Scalar, Vector
+from afba_jax.functions.custom import has_denoiser
 from afba_jax.problems import AbstractProblem
 from afba_jax.solver.reporting.solution import Solution
 from afba_jax.solver.running.execute import Task, execute, execute_twice
@@ -91,7 +92,7 @@ def with_more_digits(
     aim, effort = plans[np.finfo(precision).bits]
     sequel = Sequel(aim, default_rtol(precision), effort, steps)
     if precision == np.float32:
-        if has_float64() and not is_tied_to_precision(problem):
+        if has_float64() and not (is_tied_to_precision(problem) or has_denoiser(problem)):
             # A user's own class may have float32 written into it.
             with contextlib.suppress(TypeError):
                 return attempt(_widened, sequel)

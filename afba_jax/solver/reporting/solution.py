@@ -35,7 +35,7 @@ class Solution(eqx.Module):
         converged: Whether `status` is `Status.converged`.
         steps: The number of iterations taken.
         objective: The objective at x. A constraint in g counts as met: `primal_residual` says
-            how nearly it is. NaN for an inclusion.
+            how nearly it is. NaN for an inclusion, and with a `Denoiser`.
         primal_residual: The norm of v + ∇l*(y) − Lx, for a v ∈ ∂g*(y).
         dual_residual: The norm of u + ∇h(x) + L*y, for a u ∈ ∂f(x).
         certificate: The proof behind an infeasible status; `None` if the terms rule one out.

@@ -166,6 +166,8 @@ class Driver(NamedTuple):
         status = jnp.where(
             self.method.refutes_monotonicity(state), Status.not_monotone.code, status
         )
+        if (diverges := self.method.diverges(state)) is not None:
+            status = jnp.where(diverges, Status.diverged.code, status)
         status = jnp.where(jnp.any(run.status == _FAILURES), run.status, status)
         is_worse = self.limits.keeps_best & (found.record.error > run.record.error)
         found = tree.where(is_worse, found.declined(run.record), found)

@@ -11,6 +11,7 @@ from afba_jax.base.arrays import is_concrete, precision_of, with_precision
 from afba_jax.base.internal import runs_now
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Flag, Vector
+from afba_jax.functions.custom import has_denoiser
 from afba_jax.methods import Condition, Method
 from afba_jax.methods.base import name_of
 from afba_jax.methods.finish import Finish
@@ -90,6 +91,7 @@ def _set_up(task: Task, has_finish: bool) -> tuple[_Setup, Opening]:
     is_new = task.resume is None
     screened = task.method is None and ((task.is_warm and is_new) or is_now)
     screened &= not is_nonlinear(task.problem)  # its M need not be defined at 0
+    screened &= not has_denoiser(task.problem)  # the start may choose among its fixed points
     setup, conditions = compiled(_begin, first.effort)(
         *task[:4],
         task.limits.tolerance.is_set & is_new if screened else None,

@@ -20,7 +20,7 @@ from afba_jax.base.tree import Scalar
 from afba_jax.problems import Problem
 from afba_jax.solver.stopping.long_step import LongStep, Sums, long_step, ratio
 from afba_jax.solver.stopping.scales import Scales
-from afba_jax.solver.stopping.survey import Iterate, Lengths, Pair
+from afba_jax.solver.stopping.survey import Iterate, Lengths, Pair, Survey
 
 _CANCELLED_SHARE = 1e-3
 _USUAL_ROUNDING, _MOST_ROUNDING = 4, 64  # what an iteration makes of one rounding error
@@ -46,8 +46,7 @@ def errors(iterate: Iterate, lengths: Lengths, scales: Scales, atol: Scalar) -> 
     sums, x = Sums(*jnp.stack([of_x.sums, of_y.sums], 1)), iterate.probe.x
     gaps, objective, scale = _gap(iterate, scales, of_x, of_y, sums.products)
 
-    eps, units = jnp.finfo(atol.dtype).eps, np.array([[_USUAL_ROUNDING], [_MOST_ROUNDING]])
-    share = (_CANCELLED_SHARE + units * eps / default_rtol(atol.dtype)).astype(atol.dtype)
+    eps, share = jnp.finfo(atol.dtype).eps, _shares(atol.dtype)
     of_norm = ratio(sums.residual, jnp.sqrt(sums.terms) * jnp.sqrt(sums.size) + share * sums.size)
     gaps, objective = jnp.maximum(gaps - atol, 0), np.array([_OVERRATED, 1], atol.dtype) * objective
     of_gap = tree.safe_divide(gaps, objective + share * scale)
@@ -59,6 +58,28 @@ def errors(iterate: Iterate, lengths: Lengths, scales: Scales, atol: Scalar) -> 
     of_residual = beyond_atol * jnp.maximum(jnp.maximum(of_norm, sums.entries), unexcused)
     usual, final = jnp.maximum(jnp.maximum(of_residual, of_gap), apart)
     return Errors(usual, final, sums.noise <= _MOST_ROUNDING * eps * sums.rounding)
+
+
+def fixed_point_errors(iterate: Iterate, found: Survey, atol: Scalar) -> Errors:
+    """Those of a problem with a denoiser, which allows no long step and has no gap.
+
+    In the metric of the steps, the method's own residual bounds the move of one fixed-point step.
+    That is compared with the point and the forces, and with a share of what cancels within ∇h.
+    """
+    _, probe, steps, geometry = iterate
+    moves = tree.norms((probe.dual_residual, steps.primal), (probe.primal_residual, steps.dual))
+    size = jnp.sum(found.strides + found.pushes)
+    cancelled = steps.primal * geometry.smoothness * found.strides[0]
+    beyond_atol = jnp.maximum(1 - ratio(atol, found.residuals), 0)
+    usual, final = beyond_atol * ratio(moves, size + _shares(atol.dtype) * cancelled)
+    rounding = _MOST_ROUNDING * jnp.finfo(atol.dtype).eps * (size + cancelled)
+    return Errors(usual, final, moves <= rounding)
+
+
+def _shares(precision: Any) -> np.ndarray:
+    """The usual one and the final one, as a column."""
+    eps, units = jnp.finfo(precision).eps, np.array([[_USUAL_ROUNDING], [_MOST_ROUNDING]])
+    return (_CANCELLED_SHARE + units * eps / default_rtol(precision)).astype(precision)
 
 
 def _gap(

@@ -14,6 +14,7 @@ from afba_jax.base.internal import stored
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.functions import Function, Zero
+from afba_jax.functions.custom import has_denoiser
 from afba_jax.methods import Geometry
 from afba_jax.problems import AbstractProblem, Problem
 from afba_jax.solver.stopping.spreads import sensitivity
@@ -168,7 +169,8 @@ def _may_be_infeasible(problem: AbstractProblem) -> bool:
 def _may_be_unbounded(problem: AbstractProblem) -> bool:
     if not isinstance(problem, Problem) or not problem.has_affine_gradient or problem.l is not None:
         return False
-    return any(_or_zero(term).may_fall_forever for term in (problem.f, problem.total_g, problem.h))
+    terms = problem.f, problem.total_g, problem.h
+    return not has_denoiser(terms) and any(_or_zero(term).may_fall_forever for term in terms)
 
 
 def _or_zero(function: Function | None) -> Function:

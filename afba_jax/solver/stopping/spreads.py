@@ -11,6 +11,7 @@ from afba_jax.base import tree
 from afba_jax.base.internal import stored
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Scalar, Vector
+from afba_jax.functions.custom import has_denoiser
 from afba_jax.methods import Geometry
 from afba_jax.methods.metrics.probing import holds_data
 from afba_jax.problems import AbstractProblem, Problem
@@ -29,7 +30,9 @@ class Spreads(NamedTuple):
 
 
 def blank(problem: AbstractProblem, x: Vector, y: Vector, geometry: Geometry) -> Spreads | None:
-    """Zeros, or `None` where the metric can be trusted."""
+    """Zeros, or `None` where the metric can be trusted, or the test reads no single entry."""
+    if has_denoiser(problem):
+        return None
     has_own_rows = y is None and not isinstance(problem, Problem)
     zeros = tree.magnitude(tree.zeros_like((x, y, x if has_own_rows else y)))
     return Spreads(*zeros) if _may_mislead(problem, x, geometry) else None

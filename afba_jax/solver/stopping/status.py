@@ -40,6 +40,11 @@ _ADVICE = {
         "`M` is not monotone: ⟨Mx − Mz, x − z⟩ was negative for two points. Check its sign, that a "
         "saddle function is convex in x and concave in y, and that a cost rises with its flow."
     ),
+    "diverged": (
+        "With this `Denoiser` the steps grow or go round in circles, so it is not firmly "
+        "nonexpansive. Bound its Lipschitz constant, average it with the identity, or change its "
+        "`step`."
+    ),
 }
 _NAMES = tuple(_ADVICE)
 
@@ -63,6 +68,7 @@ class Status(eqx.Module):
     invalid: ClassVar["Status"]
     stalled: ClassVar["Status"]
     not_monotone: ClassVar["Status"]
+    diverged: ClassVar["Status"]
 
     @staticmethod
     def members() -> list["Status"]:

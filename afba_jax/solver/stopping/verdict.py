@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool
 
 from afba_jax.base import tree
 from afba_jax.base.tree import Count, Flag, Scalar, Vector
+from afba_jax.functions.custom import has_denoiser
 from afba_jax.problems import Probe
 from afba_jax.solver.stopping import accuracy
 from afba_jax.solver.stopping.accuracy import Errors
@@ -155,6 +156,8 @@ def _errors(
 
     Where no datum gives a variable a size, as for a cone's apex, only 0 itself is accurate.
     """
+    if has_denoiser(iterate.problem):
+        return accuracy.fixed_point_errors(iterate, found, tolerance.atol), jnp.zeros(2, bool)
     is_small = found.strides < _NEGLIGIBLE * (found.pushes + found.strides[::-1])
     vanishes = (is_small | (found.moves > found.lengths.plain)) & (found.lengths.plain > 0)
 
