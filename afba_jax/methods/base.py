@@ -87,6 +87,12 @@ class Method(Term, Generic[S]):
     def start(self, problem: AbstractProblem, x: Vector, y: Vector, geometry: Geometry) -> S:
         """The state at (x, y) for these constants, with no memory of earlier steps."""
 
+    def start_like(
+        self, problem: AbstractProblem, x: Vector, y: Vector, geometry: Geometry, other: S
+    ) -> S:
+        """`start`, with any norms that `other` holds of a problem with the same operators."""
+        return self.start(problem, x, y, geometry)
+
     @abc.abstractmethod
     def step(self, problem: AbstractProblem, state: S) -> S:
         """One iteration."""

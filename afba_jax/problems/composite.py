@@ -117,7 +117,7 @@ class Problem(AbstractProblem):
         return prepared.replace(f=f, g=g)
 
     def near(self, x: Vector) -> Self:
-        g = self._by_pair(lambda g, _, image: g.near(image), self.couple(x))
+        g = self.by_pair(lambda g, _, image: g.near(image), self.couple(x))
         return self.replace(f=None if self.f is None else self.f.near(x), g=g)
 
     def resolvent(self, x: Vector, step: Scale) -> Vector:
@@ -169,7 +169,7 @@ class Problem(AbstractProblem):
         return y if self.total_g is None else self.total_g.conjugate_prox(y, step)
 
     def dual_forward(self, y: Vector) -> Vector:
-        return self._by_pair(
+        return self.by_pair(
             lambda g, l, y: tree.zeros_like(y) if l is None else l.conjugate_grad(y), y
         )
 
@@ -189,7 +189,7 @@ class Problem(AbstractProblem):
 
         (primal, dual), fixed = steps, None if self.f is None else self.f.fixed_step()
         if has_denoiser(self.g):
-            dual = self._by_pair(of_dual, tree.broadcast(dual, self._by_pair(lambda *_: 0)))
+            dual = self.by_pair(of_dual, tree.broadcast(dual, self.by_pair(lambda *_: 0)))
         return Steps(primal if fixed is None else fixed, dual)
 
     def violations(self) -> dict[str, Any]:
@@ -198,7 +198,7 @@ class Problem(AbstractProblem):
 
     def values(self, x: Vector, image: Vector) -> tuple[list[Scalar], list[Scalar]]:
         direct = [value_inside(term, x) for term in (self.f, self.h) if term is not None]
-        composed = self._by_pair(lambda g, _, part: value_inside(g, part), image)
+        composed = self.by_pair(lambda g, _, part: value_inside(g, part), image)
         return jax.tree.leaves(direct), jax.tree.leaves(composed)
 
     @property
@@ -207,10 +207,10 @@ class Problem(AbstractProblem):
         return any(term is not None and term.has_known_domain for term in terms)
 
     def nearest(self, x: Vector, image: Vector) -> tuple[Vector, Vector]:
-        return _in_domain(self.f, x), self._by_pair(lambda g, _, part: _in_domain(g, part), image)
+        return _in_domain(self.f, x), self.by_pair(lambda g, _, part: _in_domain(g, part), image)
 
     def violated_bounds(self, image: Vector) -> Vector:
-        inside = self._by_pair(
+        inside = self.by_pair(
             lambda g, _, part: _in_domain(g, part) if g.is_separable else part, image
         )
         return tree.apply(lambda a, b: jnp.where(a == b, 0, b), image, inside)
@@ -230,7 +230,7 @@ class Problem(AbstractProblem):
             inside = self.total_g.prox(
                 self._prox_inputs(x, y, steps)[1], tree.reciprocal(steps.dual)
             )
-            value = value + tree.total(self._by_pair(composed, self.couple(x), inside))
+            value = value + tree.total(self.by_pair(composed, self.couple(x), inside))
         return jnp.asarray(value, tree.real_dtype(x))
 
     def lagrangian_at(self, x: Vector, y: Vector, steps: Steps) -> Callable[["Problem"], Scalar]:
@@ -250,7 +250,7 @@ class Problem(AbstractProblem):
             return None if l is None else l(l.conjugate_grad(y)) - tree.dot(l.conjugate_grad(y), y)
 
         def lagrangian(problem: Problem) -> Scalar:
-            terms = [tree.dot(problem.couple(x), y), problem._by_pair(negative_conjugate, y)]
+            terms = [tree.dot(problem.couple(x), y), problem.by_pair(negative_conjugate, y)]
             if problem.f is not None:
                 terms.append(envelope(problem.f, f_input, steps.primal))
             if problem.h is not None:
@@ -277,7 +277,7 @@ class Problem(AbstractProblem):
             assert not isinstance(self.l, tuple)
             yield self.L, self.g, self.l
 
-    def _by_pair(self, formula: Callable[..., Any], *duals: Vector) -> Any:
+    def by_pair(self, formula: Callable[..., Any], *duals: Vector) -> Any:
         """formula(g, l, *duals) on each block of the dual space."""
         if self.g is None:
             return None

@@ -30,6 +30,7 @@ PROBLEMS = [build for build, *_ in cases.CASES.values()] + [
     lambda: afba.Problem(f=fn.L1(), g=fn.L1(), L=cases.D),
     lambda: afba.Problem(g=fn.L1(), L=op.Radon((64, 64), 90)),
     lambda: afba.Inclusion(M=afba.monotone.Lipschitz(jnp.tanh)),
+    lambda: afba.Inclusion(M=afba.monotone.Skew(A)),
     lambda: afba.Problem(f=fn.ElasticNet(), g=fn.Point(b), L=A),
     lambda: afba.Problem(f=fn.Denoiser(fn.L1().prox), h=fn.LeastSquares(A, b)),
 ]

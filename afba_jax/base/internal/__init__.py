@@ -16,7 +16,7 @@ from afba_jax.base.internal.fusion import (
 from afba_jax.base.internal.paired import Side, paired
 from afba_jax.base.internal.rerun import is_plain
 from afba_jax.base.internal.stencil import stencil_width
-from afba_jax.base.internal.tracing import directional, is_eager, partials, runs_now
+from afba_jax.base.internal.tracing import directional, is_eager, moving, partials, runs_now
 from afba_jax.base.internal.varying import on_each_device
 from afba_jax.base.internal.widening import has_float64, with_float64
 
@@ -35,6 +35,7 @@ __all__ = [
     "is_plain",
     "is_tied_to_precision",
     "largest_in_batch",
+    "moving",
     "on_each_device",
     "one_at_a_time",
     "overwritten",

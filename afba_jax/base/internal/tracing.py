@@ -25,7 +25,7 @@ def runs_now(data: Any) -> bool:
 
 def directional(function: Callable[[Any], Any], point: Any, tangent: Any) -> tuple[Any, Any]:
     """`jax.jvp` along those leaves of `point` whose tangent is not `None`."""
-    values, moves, rebuilt = _moving(point, tangent)
+    values, moves, rebuilt = moving(point, tangent)
     return jax.jvp(lambda values: function(rebuilt(values)), (values,), (moves,))
 
 
@@ -36,7 +36,7 @@ def partials(
 
     Both read one stored linearisation. Two copies could round to different sides of a kink.
     """
-    values, moves, rebuilt = _moving(point, tangent)
+    values, moves, rebuilt = moving(point, tangent)
     _, linear = jax.linearize(lambda values, z: function(rebuilt(values), z), values, z)
     linear = jax.tree.map(lambda a: stored(a) if _is_per_entry(a, z) else a, linear)
     no_moves, no_dz = jax.tree.map(jnp.zeros_like, (values, z))
@@ -51,7 +51,7 @@ def _is_per_entry(residual: Any, z: Any) -> bool:
     return not is_index and jnp.size(residual) <= tree.size(z)
 
 
-def _moving(point: Any, tangent: Any) -> tuple[dict[int, Any], dict[int, Any], Callable[..., Any]]:
+def moving(point: Any, tangent: Any) -> tuple[dict[int, Any], dict[int, Any], Callable[..., Any]]:
     """The leaves that have a tangent, those tangents, and `point` as a function of the leaves."""
     leaves, structure = jax.tree.flatten(point)
     moves = {i: d for i, d in enumerate(structure.flatten_up_to(tangent)) if is_inexact(d)}

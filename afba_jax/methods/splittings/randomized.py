@@ -88,13 +88,24 @@ class Randomized(Method[RandomizedState]):
         return DiagonalMetric().measure(problem, x, y)
 
     def start(self, problem: Problem, x: Vector, y: Vector, geometry: Geometry) -> RandomizedState:
+        return self.start_like(problem, x, y, geometry, None)
+
+    def start_like(
+        self,
+        problem: Problem,
+        x: Vector,
+        y: Vector,
+        geometry: Geometry,
+        other: RandomizedState | None,
+    ) -> RandomizedState:
         split = self._split(problem, x)
         # At x = 0 the slope of a loss is as large as the data, and 0 is far nearer to the end.
         slopes = tuple(term.function.grad(term.L(x)) for term in split.terms[split.first_loss :])
         is_warm = tree.largest(x) > 0
         duals = (*split.duals(y), *tree.where(is_warm, slopes, 0))
         x = tree.where(is_warm, x, _flat_fit(split, x))
-        blocks, z = block_metric(split, x, duals), _adjoint_sum(split, duals, x)
+        blocks = block_metric(split, x, duals) if other is None else other.blocks
+        z = _adjoint_sum(split, duals, x)
         sums, count = Sums(duals[split.first_loss :], z, z), jnp.zeros((), jnp.int32)
         steps = _steps(split, blocks)
         return RandomizedState(x, y, sums, steps, geometry, blocks, (x, duals), count)

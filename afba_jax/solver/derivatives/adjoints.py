@@ -3,6 +3,7 @@
 import abc
 import functools
 import math
+import numbers
 from typing import Any
 
 import equinox as eqx
@@ -12,18 +13,25 @@ from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_scalar, is_concrete, precision_of, with_precision
+from afba_jax.base.linalg.dense import real_size
 from afba_jax.base.term import replace
+from afba_jax.base.tree import Vector
+from afba_jax.functions import L21
+from afba_jax.functions.custom import has_denoiser
 from afba_jax.methods.accelerations.halpern import Halpern
 from afba_jax.methods.splittings.classical import ForwardBackwardForward
 from afba_jax.methods.splittings.general import GeneralAFBA
-from afba_jax.problems import Problem
+from afba_jax.problems import AbstractProblem, Problem
+from afba_jax.problems.consensus import Consensus
 from afba_jax.problems.inclusion import has_general_map, is_nonlinear
 from afba_jax.solver.derivatives import perturbed
 from afba_jax.solver.derivatives.implicit import Rule, differentiable
-from afba_jax.solver.derivatives.linear_solve import LinearSolve
+from afba_jax.solver.derivatives.linear_solve import LARGEST_DIRECT, LinearSolve
+from afba_jax.solver.derivatives.settling import LARGEST_SMALL, Depth
 from afba_jax.solver.reporting.solution import Solution
 from afba_jax.solver.running.driver import Loop
 from afba_jax.solver.running.execute import Task, execute
+from afba_jax.solver.stopping.accuracy import default_rtol
 
 
 class Adjoint(eqx.Module):
@@ -59,6 +67,9 @@ class ImplicitAdjoint(Adjoint):
 
     linear_solve: LinearSolve
     settling_steps: int | None = eqx.field(static=True)
+    accuracy: float | None = eqx.field(static=True)
+    kept: Vector
+    """An adjoint to start from, whose cotangent is the next. `fit` passes it."""
 
     def __init__(
         self,
@@ -67,7 +78,13 @@ class ImplicitAdjoint(Adjoint):
         max_steps: int = 100_000,
         *,
         settling_steps: int | None = None,
+        accuracy: float | None = None,
     ):
+        if accuracy is not None and not (isinstance(accuracy, numbers.Real) and 0 < accuracy < 1):
+            raise ValueError(f"`accuracy` must be a number between 0 and 1, but is {accuracy!r}.")
+        if accuracy is not None and rtol is not None:
+            raise ValueError("Pass only one of `accuracy` and `rtol`.")
+        self.accuracy, self.kept = accuracy and float(accuracy), None
         if (rtol is not None and not rtol > 0) or krylov_steps < 0 or max_steps < 0:
             raise ValueError(
                 "`rtol` must be positive, and `krylov_steps` and `max_steps` at least 0."
@@ -84,7 +101,36 @@ class ImplicitAdjoint(Adjoint):
             return execute(task)
         if is_concrete(task.problem):
             return execute(tree.stop_gradient(task))
-        return differentiable(task, Rule(self.linear_solve, self.settling_steps, throw))
+        return differentiable(task, self._rule(task, throw), self.kept)
+
+    def _rule(self, task: Task, throw: bool) -> Rule:
+        z, problem = (task.x0, task.y0), task.problem
+        is_iterated = self.linear_solve.rtol is None and is_frozen(problem, z, self.accuracy)
+        usual = default_rtol(precision_of(z)) ** 0.5
+        slack = (self.accuracy or usual) / usual if is_iterated else 1.0
+        is_rough = is_iterated and is_large(z) and _averages_out(problem)
+        depth = Depth(self.settling_steps, slack, is_rough)
+        return Rule(self.linear_solve, depth, throw, is_iterated, self.accuracy)
+
+
+def is_large(z: Vector) -> bool:
+    return tree.size(z) > LARGEST_SMALL
+
+
+def is_frozen(problem: AbstractProblem, z: Vector, accuracy: float | None) -> bool:
+    """Whether the derivative is by the solver's own method. It needs a symmetric curvature."""
+    is_symmetric = isinstance(problem, Problem) and not has_denoiser(problem)
+    is_worth_it = is_large(z) if accuracy is None else real_size(z) > LARGEST_DIRECT
+    return is_symmetric and is_worth_it and not isinstance(problem, Consensus)
+
+
+def _averages_out(problem: Any) -> bool:
+    """Whether a g has a round kink at each pixel, as in isotropic TV, so that no one matters.
+
+    Among flat kinks, such as those of ℓ₁ on many filters, one can change a derivative by a tenth.
+    """
+    terms = jax.tree.leaves(problem.g, is_leaf=lambda node: isinstance(node, L21))
+    return any(isinstance(term, L21) and term.groups is None for term in terms)
 
 
 class PerturbedAdjoint(Adjoint):

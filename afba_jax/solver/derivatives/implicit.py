@@ -9,47 +9,70 @@ import jax.numpy as jnp
 from afba_jax.base import tree
 from afba_jax.base.internal import directional, partials, runs_now
 from afba_jax.base.scope import scoped
+from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.functions.custom import has_denoiser
 from afba_jax.methods import Geometry
+from afba_jax.methods.plan import plan
 from afba_jax.problems import AbstractProblem, Problem, Steps
+from afba_jax.solver.derivatives import iterated
 from afba_jax.solver.derivatives.linear_solve import LinearSolve
-from afba_jax.solver.derivatives.settling import Settled, solve_and_settle
+from afba_jax.solver.derivatives.piggyback import Piggyback
+from afba_jax.solver.derivatives.settling import Depth, Settled, Settling, solve_and_settle
 from afba_jax.solver.reporting.solution import Solution
 from afba_jax.solver.running.execute import Task, execute
+from afba_jax.solver.stopping.accuracy import default_rtol
 from afba_jax.solver.stopping.status import Status
 
 P = TypeVar("P", bound=AbstractProblem)
 
 _MOST_RAISE = 100  # an x that is 0 but for noise must not set the balance
+_USUAL_ACCURACY = 1e-2
 
 
 class Rule(NamedTuple):
     """The options of the derivative."""
 
     linear_solve: LinearSolve
-    settling_steps: int | None
+    depth: Depth
     throw: bool
+    is_iterated: bool
+    """Whether the solver's own method takes the place of `linear_solve`."""
+    accuracy: float | None
 
 
-def differentiable(task: Task, rule: Rule) -> Solution:
+class _Found(NamedTuple):
+    """What the derivative reads of a solve. Given no state, its program serves every method."""
+
+    z: Vector
+    objective: Scalar
+    status: Status
+    geometry: Geometry
+    settled: Settling
+    rtol: Scalar
+    has_own_geometry: bool
+    """Whether that is the default method's."""
+
+
+def differentiable(task: Task, rule: Rule, kept: Vector = None) -> Solution:
     """The solution, whose x, y and objective have derivatives in the problem's data.
 
     A solve that ran out of steps is differentiated where it stopped. One with no answer gets zero
-    derivatives, so that it does not spoil those of parameters shared across a batch.
+    derivatives, so that it does not spoil those of parameters shared across a batch. `kept` is an
+    adjoint to start from, and its cotangent is the new one.
     """
     fixed = tree.stop_gradient(task)
     # Under a bare `grad` a derivative is certain. JAX runs rules under other options, and so would
     # compile the solve once more there.
-    settled = solve_and_settle(fixed, rule.settling_steps) if runs_now(fixed) else None
-    answer, solution = _solved(task.problem, (fixed, settled), rule=rule)
+    settled = solve_and_settle(fixed, rule.depth) if runs_now(fixed) else None
+    answer, solution = _solved((task.problem, kept), (fixed, settled), rule=rule)
     return (tree.stop_gradient(solution) if settled is None else settled.solution).with_answer(
         *answer
     )
 
 
 @eqx.filter_custom_jvp
-def _solved(problem: AbstractProblem, given: tuple[Task, Settled | None], *, rule: Rule) -> Any:
+def _solved(data: Any, given: tuple[Task, Settled | None], *, rule: Rule) -> Any:
     task, settled = given
     solution = execute(task) if settled is None else settled.solution
     return (solution.x, solution.y, solution.objective), None if settled else solution
@@ -59,36 +82,80 @@ def _solved(problem: AbstractProblem, given: tuple[Task, Settled | None], *, rul
 @scoped
 def _solved_jvp(primals: Any, tangents: Any, *, rule: Rule) -> Any:
     """Only a derivative reaches this rule, so only a derivative pays for settling."""
-    (problem, (task, settled)), (d_problem, _) = primals, tangents
-    solution, is_settled = settled or solve_and_settle(task, rule.settling_steps)
-    # Given no state, the program of the derivative serves every method.
-    found = (solution.x, solution.y), solution.objective, is_settled
-    geometry = solution.state.state.geometry
-    answer, change = _linearised(problem, d_problem, found, solution.status, geometry, rule)
+    (data, (task, settled)), (d_data, _) = primals, tangents
+    solution, settling = settled or solve_and_settle(task, rule.depth)
+    found = _Found(
+        (solution.x, solution.y),
+        solution.objective,
+        solution.status,
+        solution.state.state.geometry,
+        settling,
+        task.limits.tolerance.rtol,
+        has_own_geometry=task.method is None or not rule.is_iterated,
+    )
+    answer, change = _linearised(data, d_data, found, rule)
     rest = None if settled else solution
     return (answer, rest), (change, jax.tree.map(lambda _: None, rest))
 
 
 @eqx.filter_jit
-def _linearised(
-    problem: AbstractProblem,
-    d_problem: AbstractProblem,
-    found: tuple[Vector, Scalar, Flag],
-    status: Status,
-    geometry: Geometry,
-    rule: Rule,
-) -> Any:
-    z, objective, is_settled = found
-    usable = has_answer(status)
-    steps = tree.where(usable, _steps(problem, geometry, z), 1)
+def _linearised(data: Any, d_data: Any, found: _Found, rule: Rule) -> Any:
+    z, usable, is_settled = found.z, has_answer(found.status), found.settled.is_trusted
+    steps = tree.where(usable, _steps(data[0], found.geometry, z), 1)
 
-    def answer(problem: AbstractProblem) -> Any:
-        x, y = _fixed_point((problem, z, steps, usable, is_settled), rule=rule)
+    def answer(data: tuple[AbstractProblem, Vector]) -> Any:
+        problem, kept = data
+        if rule.is_iterated:
+            arranged, solver, checks = _piggyback(problem, found, rule)
+            x, y = _iterated_point((arranged, kept), z, solver, checks)
+        else:
+            x, y = _fixed_point((problem, z, steps, usable, is_settled), rule=rule)
         if not isinstance(problem, Problem) or has_denoiser(problem):
-            return x, y, objective
-        return x, y, _optimal_value(problem, (objective, (x, y), steps, usable))
+            return x, y, found.objective
+        return x, y, _optimal_value(problem, (found.objective, (x, y), steps, usable))
 
-    return directional(answer, problem, d_problem)
+    return directional(answer, data, d_data)
+
+
+def _piggyback(problem: Any, found: _Found, rule: Rule) -> tuple[Any, Piggyback, iterated.Checks]:
+    """The problem as the default method has it, and that method at the solution."""
+    usable, dtype = has_answer(found.status), found.objective.dtype
+    z = tree.where(usable, found.z, 0)
+    arranged, method, *_ = plan(problem, None, space_of(z[0]))
+    fixed = tree.stop_gradient(arranged).prepare()
+    method = method.prepared_for(fixed, *z)
+    geometry = found.geometry if found.has_own_geometry else method.measure(fixed, *z)
+    steps = tree.where(usable, _steps(fixed, geometry, z), 1)
+
+    rtol = jnp.where(found.rtol > 0, found.rtol, default_rtol(dtype))
+    accuracy = jnp.clip(jnp.sqrt(rtol), jnp.finfo(dtype).eps ** 0.4, _USUAL_ACCURACY)
+    accuracy = jnp.asarray(accuracy if rule.accuracy is None else rule.accuracy, dtype)
+    goes_on = None
+    if rule.depth.is_rough and rule.depth.max_steps is None:
+        goes_on = found.status != Status.max_steps
+    clock, most = found.settled.steps, rule.linear_solve.max_steps
+    solver = Piggyback(fixed, method, z, geometry, steps, clock, accuracy, goes_on, most)
+    tolerated = jnp.asarray(rule.accuracy or _USUAL_ACCURACY, dtype)
+    return (
+        arranged,
+        solver,
+        iterated.Checks(usable, found.settled.is_trusted, tolerated, rule.throw),
+    )
+
+
+@eqx.filter_custom_jvp
+def _iterated_point(data: Any, z: Vector, solver: Piggyback, checks: iterated.Checks) -> Vector:
+    return z
+
+
+@_iterated_point.def_jvp
+@scoped
+def _iterated_point_jvp(primals: Any, tangents: Any) -> Any:
+    ((problem, kept), _, solver, checks), ((d_problem, d_kept), *_) = primals, tangents
+    solution = _iterated_point(*primals)
+    kept = tree.stop_gradient(kept), d_kept if jax.tree.leaves(d_kept) else None
+    z = tree.where(checks.is_usable, solution, 0)
+    return solution, iterated.change(finite(problem), d_problem, z, solver, kept, checks)
 
 
 def _steps(problem: AbstractProblem, geometry: Geometry, z: Vector) -> Steps:

@@ -22,7 +22,7 @@ from afba_jax.solver.reporting.failure import raise_where
 # By precision, the relative error to aim for and the one to accept. At a degenerate solution, the
 # solve's own error leaves nearly singular modes that no linear solve removes.
 _DEFAULT_RTOLS = {64: (1e-6, 1e-3), 32: (3e-4, 1e-2)}
-_LARGEST_DIRECT = 256  # a batch holds one square matrix for each member
+LARGEST_DIRECT = 256  # a batch holds one square matrix for each member
 _DROP = 1e-2  # how far each round of the Krylov method lowers the residual
 _PROGRESS = 0.9
 _CAUTION = 3  # the next correction may shrink this much less than the last one did
@@ -35,7 +35,17 @@ _FAILURES = [
     "The solution did not settle, so its derivative cannot be trusted. Raise `settling_steps` of "
     "`ImplicitAdjoint`, or set it to 0 to differentiate where the solve stopped. With "
     "`throw=False` the derivative is NaN instead.",
+    "The implicit derivative stayed far from its accuracy. Either it does not exist (as for a "
+    "solution that is not unique), or it is too ill-conditioned for this precision. Use float64, "
+    "or raise `accuracy` of `ImplicitAdjoint`. With `throw=False` the derivative is NaN instead.",
 ]
+
+
+class Failure:
+    """Which of those messages."""
+
+    UNSOLVED, UNSETTLED, INACCURATE = range(3)
+
 
 Inverse = Callable[[Vector, Count], tuple[Count, Vector]]
 """From a residual and the products spent so far, to the new count and a correction."""
@@ -50,7 +60,7 @@ class LinearSolve(eqx.Module):
 
     def solve(self, matrix: LinearMap, b: Vector, is_settled: Flag, throw: bool) -> Vector:
         """A v with matrix(v) = b, differentiable and transposable. Each is a pair like (x, y)."""
-        is_small = real_size(b) <= _LARGEST_DIRECT
+        is_small = real_size(b) <= LARGEST_DIRECT
         inverses = direct.inverses(matrix, tree.zeros_like(b)) if is_small else (None, None)
         solve, transposed = (functools.partial(self._solve, M, is_settled, throw) for M in inverses)
         return jax.lax.custom_linear_solve(matrix, tied(b), solve, transposed)
@@ -75,11 +85,14 @@ class LinearSolve(eqx.Module):
         v, residual = _halpern(matrix, b, v, acceptable * tree.norm(b), self.max_steps)
         failed = ~((residual <= acceptable * tree.norm(b)) & (error <= tolerated) & is_settled)
         failed &= peak != 0
-        scale = jnp.where(failed, jnp.nan, peak)
-        if throw:  # a cotangent that was NaN on arrival is passed on as JAX would
-            cause = jnp.where(is_settled, 0, 1)
-            scale = raise_where(failed & jnp.isfinite(peak), scale, cause, _FAILURES)
-        return tree.multiply(scale, v)
+        cause = jnp.where(is_settled, Failure.UNSOLVED, Failure.UNSETTLED)
+        return tree.multiply(scale_unless_failed(peak, failed, cause, throw), v)
+
+
+def scale_unless_failed(peak: Scalar, failed: Flag, cause: Count, throw: bool) -> Scalar:
+    scale = jnp.where(failed, jnp.nan, peak)
+    # A cotangent that was NaN on arrival is passed on as JAX would.
+    return raise_where(failed & jnp.isfinite(peak), scale, cause, _FAILURES) if throw else scale
 
 
 class _Round(NamedTuple):

@@ -88,7 +88,7 @@ def _gradient(
         further = Task(task.problem, None, start[0], start[1], None, limits)
         return widen(difference, (further, push, temperature, c_objective))
 
-    gradient, error = settling.with_more_digits(attempt, task.problem, start, None)
+    gradient, error = settling.with_more_digits(attempt, task.problem, start, settling.Depth(None))
     failed = usable & ~(error <= jnp.maximum(task.limits.tolerance.rtol, default_rtol(precision)))
     scale = jnp.where(failed, jnp.nan, 1).astype(precision)
     if throw:  # a cotangent that was NaN on arrival is passed on as JAX would

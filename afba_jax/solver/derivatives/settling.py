@@ -15,7 +15,7 @@ import numpy as np
 from afba_jax.base import tree
 from afba_jax.base.arrays import precision_of, with_precision
 from afba_jax.base.internal import has_float64, is_tied_to_precision, with_float64
-from afba_jax.base.tree import Flag, Scalar, Vector
+from afba_jax.base.tree import Count, Flag, Scalar, Vector
 from afba_jax.functions.custom import has_denoiser
 from afba_jax.problems import AbstractProblem
 from afba_jax.solver.reporting.solution import Solution
@@ -36,29 +36,48 @@ class _Plan(NamedTuple):
 # By precision. On a large problem wrong entries average out, and steps are dear.
 _SMALL_PLANS = {32: _Plan(1e-5, 16), 64: _Plan(1e-3, 16)}
 _LARGE_PLANS = {32: _Plan(1e-2, 16), 64: _Plan(1e-1, 2)}
-_LARGEST_SMALL = 2**13
+# Where they average out most, a few times the solve's steps leave an error of about √rtol.
+_ROUGH_PLAN, _ROUGH_LEAST_STEPS, _MOST_EFFORT = _Plan(0.05, 2), 32, 16
+LARGEST_SMALL = 2**13
 _LEAST_GAIN = 10
+
+
+class Settling(NamedTuple):
+    is_trusted: Flag
+    """Whether x and y have the digits that a derivative needs."""
+    steps: Count
+    """All that they have had."""
 
 
 class Settled(NamedTuple):
     solution: Solution
     """As the solve ended, but for its x, y and objective."""
-    is_trusted: Flag
-    """Whether those have the digits that a derivative needs."""
+    settling: Settling
 
 
 Widen = Callable[[Callable[[Any], Any], Any], Any]
 """Calls a function on its argument, in the precision that was chosen."""
 
 
-def solve_and_settle(task: Task, max_steps: int | None) -> Settled:
+class Depth(NamedTuple):
+    """How far to settle."""
+
+    max_steps: int | None
+    slack: float = 1.0
+    """The accuracy asked of the derivative, over the usual one."""
+    is_rough: bool = False
+    """Whether a few steps in the problem's own precision will do."""
+
+
+def solve_and_settle(task: Task, depth: Depth) -> Settled:
     """The solution of `task`, to more digits.
 
     The default method runs once, in the precision that settling needs, and goes on past its
     tolerance. A named one may be far too slow for that, so the default takes over from it.
     """
-    if max_steps == 0 or task.has_fixed_steps:
-        return Settled(execute(task), jnp.asarray(True))
+    if depth.max_steps == 0 or task.has_fixed_steps:
+        solution = execute(task)
+        return Settled(solution, Settling(jnp.asarray(True), solution.steps))
     precision = precision_of(task.x0)
     named = None if task.method is None else execute(task)
 
@@ -80,24 +99,36 @@ def solve_and_settle(task: Task, max_steps: int | None) -> Settled:
             vars(interrupt)["solution"] = with_precision(reached, precision)
             raise
 
-    return with_more_digits(attempt, task.problem, (task.x0, task.y0), max_steps)
+    if not depth.is_rough:
+        return with_more_digits(attempt, task.problem, (task.x0, task.y0), depth)
+    effort = min(_ROUGH_PLAN.effort / depth.slack, _MOST_EFFORT)
+    aim, least = min(_ROUGH_PLAN.aim * depth.slack, 1), round(_ROUGH_LEAST_STEPS * effort)
+    sequel = Sequel(aim, default_rtol(precision), effort, depth.max_steps, least)
+    solution, (_, steps) = attempt(_as_it_is, sequel)
+    return Settled(solution, Settling(jnp.asarray(True), steps))
 
 
 def with_more_digits(
-    attempt: Callable[[Widen, Sequel], T], problem: AbstractProblem, z: Vector, steps: int | None
+    attempt: Callable[[Widen, Sequel], T], problem: AbstractProblem, z: Vector, depth: Depth
 ) -> T:
     """attempt(widen, sequel): in float64 where the platform has it, to a tighter tolerance."""
     precision = precision_of(z)
-    plans = _SMALL_PLANS if tree.size(z) <= _LARGEST_SMALL else _LARGE_PLANS
+    plans = _SMALL_PLANS if tree.size(z) <= LARGEST_SMALL else _LARGE_PLANS
     aim, effort = plans[np.finfo(precision).bits]
-    sequel = Sequel(aim, default_rtol(precision), effort, steps)
+    sequel = Sequel(
+        min(aim * depth.slack, 1 / _LEAST_GAIN), default_rtol(precision), effort, depth.max_steps
+    )
     if precision == np.float32:
         if has_float64() and not (is_tied_to_precision(problem) or has_denoiser(problem)):
             # A user's own class may have float32 written into it.
             with contextlib.suppress(TypeError):
                 return attempt(_widened, sequel)
         sequel = sequel._replace(aim=_LARGE_PLANS[32].aim)
-    return attempt(lambda function, argument: function(argument), sequel)
+    return attempt(_as_it_is, sequel)
+
+
+def _as_it_is(function: Callable[[Any], Any], argument: Any) -> Any:
+    return function(argument)
 
 
 def _widened(function: Callable[[Any], Any], argument: Any) -> Any:
@@ -112,7 +143,8 @@ def _chosen(first: Solution, second: Solution, rtol: Scalar, precision: np.dtype
     gained |= _LEAST_GAIN * _residual(second) < _residual(first)
     # Float64 starts out with the digits that float32 is asked to gain.
     is_trusted = gained | ~has_ended | (precision != np.float32)
-    return Settled(with_precision(first.with_answer(*better), precision), is_trusted)
+    settling = Settling(is_trusted, jnp.maximum(first.steps, second.steps))
+    return Settled(with_precision(first.with_answer(*better), precision), settling)
 
 
 def _residual(solution: Solution) -> Scalar:

@@ -13,8 +13,6 @@ from afba_jax.solver.stopping.status import Status
 from afba_jax.solver.stopping.survey import Pair
 from afba_jax.solver.stopping.verdict import Record, Tolerance, Tries
 
-_LEAST_FURTHER_STEPS = 2**12
-
 
 class Run(NamedTuple):
     """Everything the loop carries, and so all that is needed to continue it."""
@@ -58,10 +56,12 @@ class Sequel(NamedTuple):
     """The share of its tolerance to go on to."""
     least_rtol: float
     """A tighter one counts as this."""
-    effort: int
+    effort: float
     """The further steps allowed for each one that it took."""
     max_steps: int | None
     """Or else their number."""
+    least_steps: int = 2**12
+    """Allowed beside those of `effort`."""
 
     def tolerance(self, asked: Tolerance) -> Tolerance:
         return Tolerance(self.aim * jnp.maximum(asked.rtol, self.least_rtol), self.aim * asked.atol)
@@ -69,7 +69,8 @@ class Sequel(NamedTuple):
     def limits(self, asked: Limits, run: Run, taken: int | None = None) -> Limits:
         """For a run that counts from `taken`, or goes on. One that was cut short stays as it is."""
         steps = run.earlier + run.clock
-        further = self.effort * jnp.minimum(steps, 2**25) + _LEAST_FURTHER_STEPS
+        further = (self.effort * jnp.float32(jnp.minimum(steps, 2**25))).astype(jnp.int32)
+        further += self.least_steps
         further = further if self.max_steps is None else min(self.max_steps, 2**29)
         most = (steps if taken is None else taken) + jnp.where(run.has_ended, further, 0)
         most = most.astype(jnp.int32)

@@ -1,0 +1,155 @@
+"""The derivative of a large problem, by the method that solved it.
+
+The method runs on the `frozen` problem in rounds, each as long as all before it. The change of the
+derivative over a round tells its error. Where the solve can go on beside it, that change includes
+what an unsettled solution costs.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+
+from afba_jax.base import tree
+from afba_jax.base.tree import Count, Flag, Scalar, Vector
+from afba_jax.methods import Geometry, Method
+from afba_jax.problems import Problem, Steps
+from afba_jax.solver.derivatives.frozen import Graph, frozen
+from afba_jax.solver.running import schedule
+
+_FIRST_SHARE = 6  # the first round takes a sixth of the steps that the solution has had
+_LONGEST_FIRST = 256  # the first rounds of a long solve are often enough
+_MOST_FOLD, _LEAST_LIMIT = 16, 2**12
+# A derivative can cancel to 0, or stand still by chance. So its change counts only as far as it
+# is within these factors of the change of p.
+_WEIGHTS = 0.5, 4
+_LEAST_REMAINDER = 1 / 3  # the share of a change that may be left, however fast changes shrink
+
+
+class Track(NamedTuple):
+    """A run with no stopping test."""
+
+    state: Any
+    clock: Count
+    at: Graph
+
+
+class Estimate(NamedTuple):
+    at: Graph
+    adjoint: Vector
+    """(p, q), the solution of the problem that is frozen there."""
+    derivative: Any
+    error: Scalar
+
+
+class _Round(NamedTuple):
+    solution: Track
+    adjoint: Track
+    derivative: Any
+    change: Scalar
+    error: Scalar
+
+
+class Piggyback(eqx.Module):
+    """A solved problem, ready to solve its frozen one. It carries no derivative."""
+
+    problem: Problem
+    method: Method
+    z: Vector
+    geometry: Geometry
+    steps: Steps
+    """Those at which a step from z shows what is active."""
+    clock: Count
+    accuracy: Scalar
+    goes_on: Flag | None
+    """Whether the solve is carried on. `None` leaves that out of the program."""
+    max_steps: int = eqx.field(static=True)
+
+    def solve(
+        self,
+        pushes: Callable[[Graph], Vector],
+        read: Callable[[Graph, Vector], Any],
+        start: Vector,
+        is_wanted: Flag,
+    ) -> Estimate:
+        """For the right-hand side `pushes(at)`. `read(at, (p, q))` is the derivative."""
+        clock = eqxi.unvmap_max(self.clock)
+        first = jnp.clip(clock // _FIRST_SHARE, 1, _LONGEST_FIRST)
+        limit = jnp.minimum(_MOST_FOLD * jnp.minimum(clock, 2**25) + _LEAST_LIMIT, self.max_steps)
+
+        def unfinished(last: _Round) -> Flag:
+            is_open = is_wanted & (last.error > self.accuracy)
+            return eqxi.unvmap_any(is_open) & (last.adjoint.clock < limit)
+
+        def doubled(last: _Round) -> _Round:
+            until = jnp.minimum(jnp.maximum(2 * last.adjoint.clock, first), limit)
+            solution = self._carried_on(last.solution, last.adjoint.clock)
+            linear = frozen(self.problem, solution.at, pushes(solution.at))
+            adjoint = _advanced(linear, self.method, last.adjoint, until)
+            derivative = read(solution.at, adjoint.at[:2])
+            change = _change(adjoint.at.x, last.adjoint.at.x, derivative, last.derivative)
+            left = jnp.clip(1.5 * tree.safe_divide(change, last.change), _LEAST_REMAINDER, 1)
+            # The first round has nothing to be compared with.
+            change = jnp.where(last.adjoint.clock > 0, change, 0)
+            error = jnp.where(last.change > 0, left * change, change)
+            error = jnp.where(last.adjoint.clock > 0, jnp.minimum(error, last.error), jnp.inf)
+            return _Round(solution, adjoint, derivative, change, error)
+
+        solution, adjoint = self._started(clock, pushes, start)
+        blank = tree.zeros_like(jax.eval_shape(read, solution.at, start))
+        zero = jnp.zeros_like(self.accuracy)
+        begun = _Round(solution, adjoint, blank, zero, zero + jnp.inf)
+        last = jax.lax.while_loop(unfinished, doubled, begun)
+        return Estimate(last.solution.at, last.adjoint.at[:2], last.derivative, last.error)
+
+    def _started(
+        self, clock: Count, pushes: Callable[[Graph], Vector], start: Vector
+    ) -> tuple[Track, Track]:
+        problem, method, (x, y), geometry = self.problem, self.method, self.z, self.geometry
+        at, state = Graph.of(problem.probe(x, y, self.steps)), method.start(problem, x, y, geometry)
+        # The solve's balance suits its last digits, and the adjoint has all of its way to go.
+        x_size, y_size = tree.norms((x, geometry.columns), (y, geometry.rows))
+        balance = jnp.where(x_size * y_size > 0, y_size / x_size, geometry.balance)
+        linear, cold = frozen(problem, at, pushes(at)), geometry._replace(balance=balance)
+        adjoint = method.start_like(linear, start[0], start[1], cold, state)
+        return (
+            Track(None if self.goes_on is None else state, clock, at),
+            Track(adjoint, jnp.zeros_like(clock), Graph(*start, None, None)),
+        )
+
+    def _carried_on(self, solution: Track, taken: Count) -> Track:
+        """By half as many steps again, and at least as far as the adjoint, from its second round."""
+        if self.goes_on is None:
+            return solution
+        until = jnp.where(
+            taken > 0, jnp.maximum(solution.clock + solution.clock // 2, 2 * taken), 0
+        )
+        further = _advanced(self.problem, self.method, solution, until)
+        return further._replace(at=tree.where(self.goes_on, further.at, solution.at))
+
+
+def _advanced(problem: Problem, method: Method, track: Track, until: Count) -> Track:
+    def repeat(step: Callable[[Any], Any], state: Any, count: Count) -> Any:
+        return jax.lax.fori_loop(0, count, lambda _, state: step(state), state)
+
+    def leg(track: Track) -> Track:
+        end = schedule.next_test(track.clock, method.longest_run)
+        state = method.run(problem, track.state, track.clock, end - track.clock, repeat)
+        probe = method.probe(problem, state)
+        kept = (
+            old if old is None else new for old, new in zip(track.at, Graph.of(probe), strict=True)
+        )
+        return Track(method.review(problem, state, probe, end), end, Graph(*kept))
+
+    return jax.lax.while_loop(lambda track: track.clock < until, leg, track)
+
+
+def _change(p: Vector, last_p: Vector, derivative: Any, last: Any) -> Scalar:
+    """The largest relative one of any array of the derivative."""
+    pairs = (p, last_p), *zip(*map(jax.tree.leaves, (derivative, last)), strict=True)
+    norms = tree.norms(*((v, 1.0) for new, old in pairs for v in (tree.subtract(new, old), new)))
+    changes = tree.safe_divide(norms[::2], norms[1::2])
+    return jnp.clip(jnp.max(changes[1:], initial=0), *(w * changes[0] for w in _WEIGHTS))
