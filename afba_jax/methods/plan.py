@@ -50,7 +50,7 @@ _ROUGH = DiagonalMetric(lanczos_steps=tuning.ROUGH_LANCZOS_STEPS)
 # The first rule whose needs are met wins.
 # fmt: off
 RULES = (
-    Rule(Has.DENOISER, PlugAndPlay, _SCALAR, None,
+    Rule(Has.DENOISER, lambda _: PlugAndPlay(), _SCALAR, None,
          "A denoiser has one step. As a dual term, it leaves the step of x free to suit h and L."),
     Rule(Has.GENERAL_M, Anderson, EquilibriumMetric(), None,
          "M may be any monotone map, so steps backtrack, and past ones give a linear model of it."),

@@ -217,6 +217,13 @@ def test_a_long_drift_is_no_divergence():
     assert solution.steps > 3000 and not solution.x.any()
 
 
+def test_an_endless_drift_never_passes_for_converged():
+    """Its residual is soon a small share of x."""
+    drifting = fn.Denoiser(lambda x, _: x + 1)
+    solution = afba.minimize(drifting, x0=np.zeros(3), rtol=1e-2, max_steps=5000, throw=False)
+    assert solution.status == afba.Status.max_steps
+
+
 def test_a_member_that_diverges_leaves_the_batch_and_its_gradient_alone():
     def first(gain):
         solution = afba.solve(amplifying(gain), throw=False)

@@ -11,8 +11,8 @@ from afba_jax.base.spaces import space_of
 from afba_jax.base.term import replace
 from afba_jax.base.tree import Count, Flag, Scalar, Vector
 from afba_jax.methods import tuning
+from afba_jax.methods.base import Method
 from afba_jax.methods.metrics.geometry import Geometry, local_smoothness
-from afba_jax.methods.splittings.base import Splitting
 from afba_jax.methods.splittings.pd3o import PD3O, Governing, PD3OState
 from afba_jax.operators import Identity
 from afba_jax.problems import Probe, Problem, Steps
@@ -50,7 +50,7 @@ class PlugState(eqx.Module):
         return self.inner.geometry
 
 
-class PlugAndPlay(Splitting[PlugState]):
+class PlugAndPlay(Method[PlugState]):
     """`PD3O` with each denoiser D of step s as a dual term, whose step is 1/s.
 
     The primal step is then free to suit h and L, so it converges for any s if D is firmly

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from afba_jax.base import tree
-from afba_jax.base.tree import Scalar
+from afba_jax.base.tree import Count, Scalar
 from afba_jax.problems import Problem
 from afba_jax.solver.stopping.long_step import LongStep, Sums, long_step, ratio
 from afba_jax.solver.stopping.scales import Scales
@@ -25,6 +25,7 @@ from afba_jax.solver.stopping.survey import Iterate, Lengths, Pair, Survey
 _CANCELLED_SHARE = 1e-3
 _USUAL_ROUNDING, _MOST_ROUNDING = 4, 64  # what an iteration makes of one rounding error
 _OVERRATED = 8  # Σ|x||r|, in which no product can hide another, far exceeds what r costs
+_DRIFT = 0.1  # a steady drift makes all of a point in the steps so far, and convergence nearly none
 
 
 class Errors(NamedTuple):
@@ -60,7 +61,7 @@ def errors(iterate: Iterate, lengths: Lengths, scales: Scales, atol: Scalar) -> 
     return Errors(usual, final, sums.noise <= _MOST_ROUNDING * eps * sums.rounding)
 
 
-def fixed_point_errors(iterate: Iterate, found: Survey, atol: Scalar) -> Errors:
+def fixed_point_errors(iterate: Iterate, found: Survey, atol: Scalar, clock: Count) -> Errors:
     """Those of a problem with a denoiser, which allows no long step and has no gap.
 
     In the metric of the steps, the method's own residual bounds the move of one fixed-point step.
@@ -71,7 +72,10 @@ def fixed_point_errors(iterate: Iterate, found: Survey, atol: Scalar) -> Errors:
     size = jnp.sum(found.strides + found.pushes)
     cancelled = steps.primal * geometry.smoothness * found.strides[0]
     beyond_atol = jnp.maximum(1 - ratio(atol, found.residuals), 0)
-    usual, final = beyond_atol * ratio(moves, size + _shares(atol.dtype) * cancelled)
+    relative = ratio(moves, size + _shares(atol.dtype) * cancelled)
+    # With no fixed point, x may grow until a move that never shrinks is small beside it.
+    drift = clock.astype(atol.dtype) * ratio(moves, size + cancelled)
+    usual, final = beyond_atol * jnp.maximum(relative, jnp.where(drift > _DRIFT, drift, 0))
     rounding = _MOST_ROUNDING * jnp.finfo(atol.dtype).eps * (size + cancelled)
     return Errors(usual, final, moves <= rounding)
 

@@ -117,7 +117,11 @@ def judge(
     iterate that only rounding makes worse. A member of a batch that is not `is_live` has ended.
     """
     rtol, waited, eps = tolerance.rtol, clock - best.since, jnp.finfo(tolerance.rtol.dtype).eps
-    errors, is_zero = _errors(iterate, found, scales, tolerance, is_live & tolerance.is_set)
+    if has_denoiser(iterate.problem):
+        errors = accuracy.fixed_point_errors(iterate, found, tolerance.atol, clock)
+        is_zero = jnp.zeros(2, bool)
+    else:
+        errors, is_zero = _errors(iterate, found, scales, tolerance, is_live & tolerance.is_set)
     at_rounding = jnp.all(errors.is_rounding | (errors.usual <= rtol))
     patience = best.since - jnp.where(tries.is_final, tries.clock, 0)
     has_waited = (best.since >= 0) & (waited >= jnp.maximum(patience, _LEAST_PATIENCE))
@@ -156,8 +160,6 @@ def _errors(
 
     Where no datum gives a variable a size, as for a cone's apex, only 0 itself is accurate.
     """
-    if has_denoiser(iterate.problem):
-        return accuracy.fixed_point_errors(iterate, found, tolerance.atol), jnp.zeros(2, bool)
     is_small = found.strides < _NEGLIGIBLE * (found.pushes + found.strides[::-1])
     vanishes = (is_small | (found.moves > found.lengths.plain)) & (found.lengths.plain > 0)
 
