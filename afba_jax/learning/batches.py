@@ -56,8 +56,10 @@ class Stacked:
         return len(range(skipped, self.count, self.size))
 
     def keep(self, rows: np.ndarray, starts: Any) -> None:
+        own, first = np.unique(rows, return_index=True)
         for stored, new in zip(jax.tree.leaves(self.starts), jax.tree.leaves(starts), strict=True):
-            stored[rows] = new
+            # The rows that fill up a short batch come last, and have no adjoint.
+            stored[own] = np.asarray(new)[first]
 
 
 class Stream:

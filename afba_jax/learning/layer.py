@@ -12,6 +12,7 @@ from afba_jax.base.arrays import as_count, precision_of, with_precision
 from afba_jax.base.internal import on_each_device
 from afba_jax.base.scope import scoped
 from afba_jax.base.tree import Vector
+from afba_jax.functions.custom import has_denoiser
 from afba_jax.methods.metrics import Geometry, Metric
 from afba_jax.methods.splittings.afba import AFBA, AFBAState
 from afba_jax.methods.splittings.step_condition import load_bound
@@ -123,6 +124,8 @@ def _least_dual_stiffness(theta: Array, mu: Array, k: Array, p: Array, beta_l: A
 
 def _start(problem: AbstractProblem, x0: Any, y0: Any) -> tuple[AbstractProblem, Vector, Vector]:
     problem, x0, y0 = start(problem, x0, y0)
+    if has_denoiser(problem):
+        raise TypeError("`problem` has a `Denoiser`, whose step a layer would change. Use `solve`.")
     if not problem.has_affine_gradient and eqx.filter_eval_shape(problem.smoothness) is None:
         raise ValueError(
             "`h` has no known smoothness, and a layer cannot backtrack. "

@@ -58,8 +58,8 @@ def update(
         value, (_, codes) = objective.mean(trained, samples, warm, weights)
         return value, jnp.all(codes == Status.converged.code)
 
-    differentiate = jax.value_and_grad(objective.mean, has_aux=True)
-    (value, outcome), gradient = differentiate(trainer.current(carry), samples, warm, weights)
+    trained = trainer.current(carry)
+    (value, outcome), gradient = objective.with_gradient(trained, samples, warm, weights)
     carry = trainer.step(carry, value, gradient, trial)
     solved, codes = outcome
     return carry, Report(value, solved, codes, _is_finite(gradient), _is_finite(carry.parameters))

@@ -273,3 +273,9 @@ def test_bad_arguments_are_named():
         fn.Denoiser(shrink, 0.0)
     with pytest.raises(ValueError, match="result of `apply`"):
         afba.minimize(fn.Denoiser(lambda x, _: x[1:]), x0=np.ones(3))
+
+
+def test_an_unrolled_layer_refuses_a_denoiser():
+    problem = afba.Problem(f=fn.Denoiser(lambda x, _: x / 2), h=fn.SquaredL2(center=np.ones(3)))
+    with pytest.raises(TypeError, match="`Denoiser`"):
+        afba.learning.UnrolledAFBA(2)(problem)

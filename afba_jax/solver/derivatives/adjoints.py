@@ -27,7 +27,7 @@ from afba_jax.problems.inclusion import has_general_map, is_nonlinear
 from afba_jax.solver.derivatives import perturbed
 from afba_jax.solver.derivatives.implicit import Rule, differentiable
 from afba_jax.solver.derivatives.linear_solve import LARGEST_DIRECT, LinearSolve
-from afba_jax.solver.derivatives.settling import LARGEST_SMALL, Depth
+from afba_jax.solver.derivatives.settling import Depth, is_large
 from afba_jax.solver.reporting.solution import Solution
 from afba_jax.solver.running.driver import Loop
 from afba_jax.solver.running.execute import Task, execute
@@ -38,6 +38,10 @@ class Adjoint(eqx.Module):
     @abc.abstractmethod
     def solve(self, task: Task, throw: bool) -> Solution: ...
 
+    def is_iterated(self, problem: AbstractProblem, z: Vector) -> bool:
+        """Whether the solver's own method finds the derivative, for an (x, y) like z."""
+        return False
+
 
 class ImplicitAdjoint(Adjoint):
     """dz = (I − ∂T)⁻¹ ∂T/∂θ · dθ, at the fixed point z = (x, y) of one plain step T.
@@ -47,15 +51,19 @@ class ImplicitAdjoint(Adjoint):
     the number of steps. The objective's derivative needs no linear solve. The start gets none.
     A derivative that cannot be trusted raises, or is NaN under `throw=False`.
 
+    If x and y have over 8,192 entries, the solver's own method finds the derivative to `accuracy`.
+    Smaller problems, inclusions and denoisers take a general linear solve, to several digits.
+
     Args:
-        rtol: The relative error and residual that the linear solve aims for: by default 1e-6 in
-            float64 and 3e-4 in float32. On a degenerate problem it accepts 1e-3 and 1e-2.
-            A value that you pass is a strict limit on the residual.
-        krylov_steps: The most operator products to spend on the Krylov method, which a problem of
+        rtol: Take the general linear solve at any size, with this strict limit on its residual.
+            By default it aims for 1e-6 in float64 and 3e-4 in float32.
+        krylov_steps: The most operator products to spend on its Krylov method, which a problem of
             up to 256 unknowns does not need.
-        max_steps: The most to spend on the fallback, which converges whenever a solution exists.
-        settling_steps: The most further steps of the solve. By default 4096, plus 16 for each
-            one taken (2 on a large problem in float64). 0 differentiates where the solve stopped.
+        max_steps: The most steps on the linear problem, beside those.
+        settling_steps: The most further steps of the solve. 0 differentiates where it stopped.
+        accuracy: The relative error of the derivative to aim for, which sets both settling and the
+            linear solve. By default the root of the solve's `rtol`, and at most 1%. If you pass
+            it, the solver's own method serves from 256 unknowns on.
 
     Example:
         >>> def shrink(b):
@@ -103,25 +111,21 @@ class ImplicitAdjoint(Adjoint):
             return execute(tree.stop_gradient(task))
         return differentiable(task, self._rule(task, throw), self.kept)
 
+    def is_iterated(self, problem: AbstractProblem, z: Vector) -> bool:
+        # The frozen problem needs a symmetric curvature, and has no residual to set a limit on.
+        is_plain = isinstance(problem, Problem) and not isinstance(problem, Consensus)
+        if not is_plain or has_denoiser(problem) or self.linear_solve.rtol is not None:
+            return False
+        return is_large(z) if self.accuracy is None else real_size(z) > LARGEST_DIRECT
+
     def _rule(self, task: Task, throw: bool) -> Rule:
         z, problem = (task.x0, task.y0), task.problem
-        is_iterated = self.linear_solve.rtol is None and is_frozen(problem, z, self.accuracy)
+        is_iterated = self.is_iterated(problem, z)
         usual = default_rtol(precision_of(z)) ** 0.5
         slack = (self.accuracy or usual) / usual if is_iterated else 1.0
         is_rough = is_iterated and is_large(z) and _averages_out(problem)
-        depth = Depth(self.settling_steps, slack, is_rough)
+        depth = Depth(self.settling_steps, slack, is_rough, needs_graph=is_iterated)
         return Rule(self.linear_solve, depth, throw, is_iterated, self.accuracy)
-
-
-def is_large(z: Vector) -> bool:
-    return tree.size(z) > LARGEST_SMALL
-
-
-def is_frozen(problem: AbstractProblem, z: Vector, accuracy: float | None) -> bool:
-    """Whether the derivative is by the solver's own method. It needs a symmetric curvature."""
-    is_symmetric = isinstance(problem, Problem) and not has_denoiser(problem)
-    is_worth_it = is_large(z) if accuracy is None else real_size(z) > LARGEST_DIRECT
-    return is_symmetric and is_worth_it and not isinstance(problem, Consensus)
 
 
 def _averages_out(problem: Any) -> bool:

@@ -1,30 +1,19 @@
 """The problem that a derivative solves: the same L, with each function frozen at a solution."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.tree import Scale, Vector
+from afba_jax.base.tree import Scalar, Scale, Vector
 from afba_jax.functions import Function, LeastSquares, Linear, Zero
 from afba_jax.functions.calculus.compositions import Composed, TightComposition
 from afba_jax.functions.calculus.derived import Pair, Scaled, Shifted, Similar
 from afba_jax.functions.calculus.sums import Sum
-from afba_jax.problems import Probe, Problem, Steps
-
-
-class Graph(NamedTuple):
-    """A near-solution with u ∈ ∂f(x) and v ∈ ∂g*(y), which tell what is active at any step size."""
-
-    x: Vector
-    y: Vector
-    u: Vector
-    v: Vector
-
-    @staticmethod
-    def of(probe: Probe) -> "Graph":
-        return Graph(probe.x, probe.y, probe.stationarity[0], probe.feasibility[0])
+from afba_jax.problems import Problem, Steps
+from afba_jax.solver.derivatives.plain_step import Graph
 
 
 class Frozen(Similar):
@@ -40,6 +29,10 @@ class Frozen(Similar):
     offset: Vector = None
 
     has_domain_support = may_fall_forever = False  # pyright: ignore
+
+    def _value(self, x: Vector) -> Scalar:
+        """Only the first guess at a balance reads it."""
+        return jnp.zeros((), tree.real_dtype(x))
 
     def _prox(self, x: Vector, step: Scale) -> Vector:
         x = x if self.tilt is None else tree.subtract(x, tree.multiply(step, self.tilt))

@@ -18,6 +18,7 @@ from afba_jax.problems import AbstractProblem, Problem, Steps
 from afba_jax.solver.derivatives import iterated
 from afba_jax.solver.derivatives.linear_solve import LinearSolve
 from afba_jax.solver.derivatives.piggyback import Piggyback
+from afba_jax.solver.derivatives.plain_step import plain_steps
 from afba_jax.solver.derivatives.settling import Depth, Settled, Settling, solve_and_settle
 from afba_jax.solver.reporting.solution import Solution
 from afba_jax.solver.running.execute import Task, execute
@@ -26,7 +27,6 @@ from afba_jax.solver.stopping.status import Status
 
 P = TypeVar("P", bound=AbstractProblem)
 
-_MOST_RAISE = 100  # an x that is 0 but for noise must not set the balance
 _USUAL_ACCURACY = 1e-2
 
 
@@ -101,7 +101,7 @@ def _solved_jvp(primals: Any, tangents: Any, *, rule: Rule) -> Any:
 @eqx.filter_jit
 def _linearised(data: Any, d_data: Any, found: _Found, rule: Rule) -> Any:
     z, usable, is_settled = found.z, has_answer(found.status), found.settled.is_trusted
-    steps = tree.where(usable, _steps(data[0], found.geometry, z), 1)
+    steps = tree.where(usable, plain_steps(data[0], found.geometry, z), 1)
 
     def answer(data: tuple[AbstractProblem, Vector]) -> Any:
         problem, kept = data
@@ -120,12 +120,13 @@ def _linearised(data: Any, d_data: Any, found: _Found, rule: Rule) -> Any:
 def _piggyback(problem: Any, found: _Found, rule: Rule) -> tuple[Any, Piggyback, iterated.Checks]:
     """The problem as the default method has it, and that method at the solution."""
     usable, dtype = has_answer(found.status), found.objective.dtype
-    z = tree.where(usable, found.z, 0)
+    at = tree.where(usable, found.settled.at, 0)
+    z = at[:2]
     arranged, method, *_ = plan(problem, None, space_of(z[0]))
     fixed = tree.stop_gradient(arranged).prepare()
     method = method.prepared_for(fixed, *z)
     geometry = found.geometry if found.has_own_geometry else method.measure(fixed, *z)
-    steps = tree.where(usable, _steps(fixed, geometry, z), 1)
+    steps = tree.where(usable, plain_steps(fixed, geometry, z), 1)
 
     rtol = jnp.where(found.rtol > 0, found.rtol, default_rtol(dtype))
     accuracy = jnp.clip(jnp.sqrt(rtol), jnp.finfo(dtype).eps ** 0.4, _USUAL_ACCURACY)
@@ -134,7 +135,7 @@ def _piggyback(problem: Any, found: _Found, rule: Rule) -> tuple[Any, Piggyback,
     if rule.depth.is_rough and rule.depth.max_steps is None:
         goes_on = found.status != Status.max_steps
     clock, most = found.settled.steps, rule.linear_solve.max_steps
-    solver = Piggyback(fixed, method, z, geometry, steps, clock, accuracy, goes_on, most)
+    solver = Piggyback(fixed, method, at, geometry, steps, clock, accuracy, goes_on, most)
     tolerated = jnp.asarray(rule.accuracy or _USUAL_ACCURACY, dtype)
     return (
         arranged,
@@ -156,22 +157,6 @@ def _iterated_point_jvp(primals: Any, tangents: Any) -> Any:
     kept = tree.stop_gradient(kept), d_kept if jax.tree.leaves(d_kept) else None
     z = tree.where(checks.is_usable, solution, 0)
     return solution, iterated.change(finite(problem), d_problem, z, solver, kept, checks)
-
-
-def _steps(problem: AbstractProblem, geometry: Geometry, z: Vector) -> Steps:
-    """Those of the map T. The error of y hides an active set unless ω is at least about ‖y‖/‖x‖.
-
-    A solve tends to stop just when ω has swung far below that.
-    """
-    if has_denoiser(problem):  # its step has set the balance
-        return problem.pinned(geometry.steps(coupling=1.05))
-    x_size, y_size = tree.norms((z[0], geometry.columns), (z[1], geometry.rows))
-    own = geometry.balance
-    balance = jnp.clip(tree.safe_divide(y_size, x_size), own, _MOST_RAISE * own)
-    primal, dual = geometry._replace(balance=balance).steps(coupling=1.05)
-    if tree.is_entrywise(primal):  # the default may have moved an f that takes only one step
-        primal = tree.reciprocal(problem.pool(tree.broadcast_to(tree.reciprocal(primal), z[0])))
-    return Steps(primal, dual)
 
 
 @eqx.filter_custom_jvp

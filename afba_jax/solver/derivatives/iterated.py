@@ -15,9 +15,10 @@ from afba_jax.base.internal import moving
 from afba_jax.base.linalg.linear import tied
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.problems import Problem
-from afba_jax.solver.derivatives.frozen import Graph, in_metric, move_at
+from afba_jax.solver.derivatives.frozen import in_metric, move_at
 from afba_jax.solver.derivatives.linear_solve import Failure, scale_unless_failed
 from afba_jax.solver.derivatives.piggyback import Estimate, Piggyback
+from afba_jax.solver.derivatives.plain_step import Graph
 
 _FAR_MISS = 5  # a derivative fails if its error is this many times what is tolerated
 
@@ -73,11 +74,11 @@ def change(
 
         found = solver.solve(
             lambda at: metric(at, push(at)),
-            lambda at, adjoint: tree.add(push(at), adjoint)[0],
+            lambda at, adjoint: tree.add(push(at), adjoint),
             zero,
             checks.is_usable & (peak != 0),
         )
-        return b._replace(z=_scaled(tree.add(push(found.at), found.adjoint), found, peak, checks))
+        return b._replace(z=_scaled(found.derivative, found, peak, checks))
 
     def transposed(_: Any, c: Changes) -> Changes:
         peak, cotangent = _normalised(_conjugate(c.z))
@@ -87,11 +88,11 @@ def change(
 
         found = solver.solve(
             lambda _: _flipped(cotangent),
-            lambda at, adjoint: jax.vjp(move(at), fixed)[1](pulled(at, adjoint))[0],
+            lambda at, adjoint: (*jax.vjp(move(at), fixed)[1](pulled(at, adjoint)), None),
             zero if kept[0] is None else tree.finite(tree.divide(kept[0], peak)),
             checks.is_usable & (peak != 0),
         )
-        results = found.derivative, pulled(found.at, found.adjoint), found.adjoint
+        results = found.derivative[0], pulled(found.at, found.adjoint), found.adjoint
         gradient, v, adjoint = _scaled(results, found, peak, checks)
         return Changes(tree.add(c.data, gradient), v, None if kept[1] is None else adjoint)
 

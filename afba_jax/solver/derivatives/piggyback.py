@@ -17,16 +17,18 @@ from afba_jax.base import tree
 from afba_jax.base.tree import Count, Flag, Scalar, Vector
 from afba_jax.methods import Geometry, Method
 from afba_jax.problems import Problem, Steps
-from afba_jax.solver.derivatives.frozen import Graph, frozen
+from afba_jax.solver.derivatives.frozen import frozen
+from afba_jax.solver.derivatives.plain_step import Graph
 from afba_jax.solver.running import schedule
 
-_FIRST_SHARE = 6  # the first round takes a sixth of the steps that the solution has had
+_FIRST_SHARE = 8  # the first round takes an eighth of the steps that the solution has had
 _LONGEST_FIRST = 256  # the first rounds of a long solve are often enough
 _MOST_FOLD, _LEAST_LIMIT = 16, 2**12
 # A derivative can cancel to 0, or stand still by chance. So its change counts only as far as it
 # is within these factors of the change of p.
 _WEIGHTS = 0.5, 4
-_LEAST_REMAINDER = 1 / 3  # the share of a change that may be left, however fast changes shrink
+_NEAR = 8  # times the accuracy: a round that may change so little carries the solve on
+_LEAST_REMAINDER = 1 / 2  # the share of a change that may be left, however fast changes shrink
 
 
 class Track(NamedTuple):
@@ -50,6 +52,8 @@ class _Round(NamedTuple):
     adjoint: Track
     derivative: Any
     change: Scalar
+    shrinking: Scalar
+    """That change over the one before."""
     error: Scalar
 
 
@@ -58,10 +62,10 @@ class Piggyback(eqx.Module):
 
     problem: Problem
     method: Method
-    z: Vector
+    at: Graph
     geometry: Geometry
     steps: Steps
-    """Those at which a step from z shows what is active."""
+    """Those of the plain step."""
     clock: Count
     accuracy: Scalar
     goes_on: Flag | None
@@ -75,41 +79,53 @@ class Piggyback(eqx.Module):
         start: Vector,
         is_wanted: Flag,
     ) -> Estimate:
-        """For the right-hand side `pushes(at)`. `read(at, (p, q))` is the derivative."""
+        """For the right-hand side `pushes(at)`. `read(at, (p, q))` gives the derivative.
+
+        That is a pair, and only its first part counts in the error, since y need not be unique.
+        """
         clock = eqxi.unvmap_max(self.clock)
-        first = jnp.clip(clock // _FIRST_SHARE, 1, _LONGEST_FIRST)
+        first = jnp.clip(clock // _FIRST_SHARE, 1, min(_LONGEST_FIRST, self.max_steps // 4 + 1))
         limit = jnp.minimum(_MOST_FOLD * jnp.minimum(clock, 2**25) + _LEAST_LIMIT, self.max_steps)
 
+        def is_open(last: _Round) -> Flag:
+            return is_wanted & (last.error > self.accuracy)
+
         def unfinished(last: _Round) -> Flag:
-            is_open = is_wanted & (last.error > self.accuracy)
-            return eqxi.unvmap_any(is_open) & (last.adjoint.clock < limit)
+            return eqxi.unvmap_any(is_open(last)) & (last.adjoint.clock < limit)
 
         def doubled(last: _Round) -> _Round:
             until = jnp.minimum(jnp.maximum(2 * last.adjoint.clock, first), limit)
-            solution = self._carried_on(last.solution, last.adjoint.clock)
+            may_end = is_open(last) & (last.change * last.shrinking <= _NEAR * self.accuracy)
+            goes_on = eqxi.unvmap_any(may_end) | (until == limit)
+            solution = self._carried_on(last.solution, until, goes_on)
             linear = frozen(self.problem, solution.at, pushes(solution.at))
             adjoint = _advanced(linear, self.method, last.adjoint, until)
             derivative = read(solution.at, adjoint.at[:2])
-            change = _change(adjoint.at.x, last.adjoint.at.x, derivative, last.derivative)
-            left = jnp.clip(1.5 * tree.safe_divide(change, last.change), _LEAST_REMAINDER, 1)
-            # The first round has nothing to be compared with.
-            change = jnp.where(last.adjoint.clock > 0, change, 0)
-            error = jnp.where(last.change > 0, left * change, change)
-            error = jnp.where(last.adjoint.clock > 0, jnp.minimum(error, last.error), jnp.inf)
-            return _Round(solution, adjoint, derivative, change, error)
+
+            change = _change(adjoint.at.x, last.adjoint.at.x, derivative[0], last.derivative[0])
+            change = jnp.where(last.adjoint.clock > 0, change, jnp.inf)
+            is_known = jnp.isfinite(last.change) & (change < last.change)
+            shrinking = jnp.where(is_known, change / last.change, 1)
+            error = change * jnp.clip(2 * shrinking, _LEAST_REMAINDER, 1)
+            error = jnp.where(goes_on | (self.goes_on is None), error, last.error)
+            # A member of a batch keeps the answer that it would have had alone.
+            derivative, error = tree.where(
+                is_open(last), (derivative, error), (last.derivative, last.error)
+            )
+            return _Round(solution, adjoint, derivative, change, shrinking, error)
 
         solution, adjoint = self._started(clock, pushes, start)
         blank = tree.zeros_like(jax.eval_shape(read, solution.at, start))
-        zero = jnp.zeros_like(self.accuracy)
-        begun = _Round(solution, adjoint, blank, zero, zero + jnp.inf)
+        unknown = jnp.full_like(self.accuracy, jnp.inf)
+        begun = _Round(solution, adjoint, blank, unknown, jnp.ones_like(unknown), unknown)
         last = jax.lax.while_loop(unfinished, doubled, begun)
         return Estimate(last.solution.at, last.adjoint.at[:2], last.derivative, last.error)
 
     def _started(
         self, clock: Count, pushes: Callable[[Graph], Vector], start: Vector
     ) -> tuple[Track, Track]:
-        problem, method, (x, y), geometry = self.problem, self.method, self.z, self.geometry
-        at, state = Graph.of(problem.probe(x, y, self.steps)), method.start(problem, x, y, geometry)
+        problem, method, at, geometry = self.problem, self.method, self.at, self.geometry
+        (x, y), state = at[:2], method.start(problem, at.x, at.y, geometry)
         # The solve's balance suits its last digits, and the adjoint has all of its way to go.
         x_size, y_size = tree.norms((x, geometry.columns), (y, geometry.rows))
         balance = jnp.where(x_size * y_size > 0, y_size / x_size, geometry.balance)
@@ -117,16 +133,14 @@ class Piggyback(eqx.Module):
         adjoint = method.start_like(linear, start[0], start[1], cold, state)
         return (
             Track(None if self.goes_on is None else state, clock, at),
-            Track(adjoint, jnp.zeros_like(clock), Graph(*start, None, None)),
+            Track(adjoint, jnp.zeros_like(clock), Graph(start[0], start[1], None, None)),
         )
 
-    def _carried_on(self, solution: Track, taken: Count) -> Track:
-        """By half as many steps again, and at least as far as the adjoint, from its second round."""
+    def _carried_on(self, solution: Track, least: Count, is_due: Flag) -> Track:
+        """By half as many steps again, and to at least half of `least`."""
         if self.goes_on is None:
             return solution
-        until = jnp.where(
-            taken > 0, jnp.maximum(solution.clock + solution.clock // 2, 2 * taken), 0
-        )
+        until = jnp.where(is_due, jnp.maximum(solution.clock + solution.clock // 2, least // 2), 0)
         further = _advanced(self.problem, self.method, solution, until)
         return further._replace(at=tree.where(self.goes_on, further.at, solution.at))
 

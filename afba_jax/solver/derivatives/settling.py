@@ -18,6 +18,7 @@ from afba_jax.base.internal import has_float64, is_tied_to_precision, with_float
 from afba_jax.base.tree import Count, Flag, Scalar, Vector
 from afba_jax.functions.custom import has_denoiser
 from afba_jax.problems import AbstractProblem
+from afba_jax.solver.derivatives.plain_step import Graph, landing
 from afba_jax.solver.reporting.solution import Solution
 from afba_jax.solver.running.execute import Task, execute, execute_twice
 from afba_jax.solver.running.run import Sequel
@@ -36,9 +37,11 @@ class _Plan(NamedTuple):
 # By precision. On a large problem wrong entries average out, and steps are dear.
 _SMALL_PLANS = {32: _Plan(1e-5, 16), 64: _Plan(1e-3, 16)}
 _LARGE_PLANS = {32: _Plan(1e-2, 16), 64: _Plan(1e-1, 2)}
+# The method's steps resolve the slow modes that one wrong entry leaves, so they need more digits.
+_FROZEN_PLANS = {32: _Plan(1e-4, 16), 64: _Plan(1e-2, 2)}
 # Where they average out most, a few times the solve's steps leave an error of about √rtol.
-_ROUGH_PLAN, _ROUGH_LEAST_STEPS, _MOST_EFFORT = _Plan(0.05, 2), 32, 16
-LARGEST_SMALL = 2**13
+_ROUGH_PLAN, _ROUGH_LEAST_STEPS, _MOST_EFFORT = _Plan(0.03, 2), 768, 16
+_LARGEST_SMALL = 2**13
 _LEAST_GAIN = 10
 
 
@@ -47,6 +50,8 @@ class Settling(NamedTuple):
     """Whether x and y have the digits that a derivative needs."""
     steps: Count
     """All that they have had."""
+    at: Graph | None = None
+    """Where a step from them lands. It is found before they are rounded, which would blur it."""
 
 
 class Settled(NamedTuple):
@@ -67,6 +72,11 @@ class Depth(NamedTuple):
     """The accuracy asked of the derivative, over the usual one."""
     is_rough: bool = False
     """Whether a few steps in the problem's own precision will do."""
+    needs_graph: bool = False
+
+
+def is_large(z: Vector) -> bool:
+    return tree.size(z) > _LARGEST_SMALL
 
 
 def solve_and_settle(task: Task, depth: Depth) -> Settled:
@@ -75,10 +85,19 @@ def solve_and_settle(task: Task, depth: Depth) -> Settled:
     The default method runs once, in the precision that settling needs, and goes on past its
     tolerance. A named one may be far too slow for that, so the default takes over from it.
     """
+    precision = precision_of(task.x0)
+
+    def with_graph(found: Settled, problem: AbstractProblem, last: Solution) -> Settled:
+        solution, settling = found
+        if depth.needs_graph:
+            at = landing(problem, last.state.state.geometry, (solution.x, solution.y))
+            settling = settling._replace(at=at)
+        return _rounded(Settled(solution, settling), precision)
+
     if depth.max_steps == 0 or task.has_fixed_steps:
         solution = execute(task)
-        return Settled(solution, Settling(jnp.asarray(True), solution.steps))
-    precision = precision_of(task.x0)
+        found = Settled(solution, Settling(jnp.asarray(True), solution.steps))
+        return with_graph(found, task.problem, solution)
     named = None if task.method is None else execute(task)
 
     def attempt(widen: Widen, sequel: Sequel) -> Settled:
@@ -90,7 +109,8 @@ def solve_and_settle(task: Task, depth: Depth) -> Settled:
                 limits = sequel.limits(task.limits, first.state, taken=0)
                 start = first.x, first.y
                 second = execute(Task(task.problem, None, *start, None, limits))
-            return _chosen(first, second, task.limits.tolerance.rtol, precision)
+            found = _chosen(first, second, task.limits.tolerance.rtol, precision)
+            return with_graph(found, task.problem, second)
 
         try:
             return widen(both, (task, named))
@@ -102,10 +122,13 @@ def solve_and_settle(task: Task, depth: Depth) -> Settled:
     if not depth.is_rough:
         return with_more_digits(attempt, task.problem, (task.x0, task.y0), depth)
     effort = min(_ROUGH_PLAN.effort / depth.slack, _MOST_EFFORT)
-    aim, least = min(_ROUGH_PLAN.aim * depth.slack, 1), round(_ROUGH_LEAST_STEPS * effort)
+    aim, least = (
+        min(_ROUGH_PLAN.aim * depth.slack, 1),
+        round(_ROUGH_LEAST_STEPS * (effort / _ROUGH_PLAN.effort) ** 2),
+    )
     sequel = Sequel(aim, default_rtol(precision), effort, depth.max_steps, least)
-    solution, (_, steps) = attempt(_as_it_is, sequel)
-    return Settled(solution, Settling(jnp.asarray(True), steps))
+    solution, settling = attempt(_as_it_is, sequel)
+    return Settled(solution, settling._replace(is_trusted=jnp.asarray(True)))
 
 
 def with_more_digits(
@@ -113,17 +136,18 @@ def with_more_digits(
 ) -> T:
     """attempt(widen, sequel): in float64 where the platform has it, to a tighter tolerance."""
     precision = precision_of(z)
-    plans = _SMALL_PLANS if tree.size(z) <= LARGEST_SMALL else _LARGE_PLANS
+    plans = _FROZEN_PLANS if depth.needs_graph else _LARGE_PLANS
+    plans = plans if is_large(z) else _SMALL_PLANS
     aim, effort = plans[np.finfo(precision).bits]
     sequel = Sequel(
-        min(aim * depth.slack, 1 / _LEAST_GAIN), default_rtol(precision), effort, depth.max_steps
+        min(aim * depth.slack**3, 1 / _LEAST_GAIN), default_rtol(precision), effort, depth.max_steps
     )
     if precision == np.float32:
         if has_float64() and not (is_tied_to_precision(problem) or has_denoiser(problem)):
             # A user's own class may have float32 written into it.
             with contextlib.suppress(TypeError):
                 return attempt(_widened, sequel)
-        sequel = sequel._replace(aim=_LARGE_PLANS[32].aim)
+        sequel = sequel._replace(aim=max(sequel.aim, _LARGE_PLANS[32].aim))
     return attempt(_as_it_is, sequel)
 
 
@@ -144,7 +168,10 @@ def _chosen(first: Solution, second: Solution, rtol: Scalar, precision: np.dtype
     # Float64 starts out with the digits that float32 is asked to gain.
     is_trusted = gained | ~has_ended | (precision != np.float32)
     settling = Settling(is_trusted, jnp.maximum(first.steps, second.steps))
-    return Settled(with_precision(first.with_answer(*better), precision), settling)
+    return Settled(first.with_answer(*better), settling)
+
+
+_rounded = eqx.filter_jit(with_precision)
 
 
 def _residual(solution: Solution) -> Scalar:
