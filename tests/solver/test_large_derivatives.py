@@ -119,10 +119,16 @@ def test_a_failed_member_gets_zero_and_spoils_no_other(image):
 
 
 def test_a_derivative_that_is_far_from_its_accuracy_is_reported(image):
-    data, hasty = image[0], afba.ImplicitAdjoint(max_steps=16)
+    data, hasty = image[0], afba.ImplicitAdjoint(krylov_steps=0, max_steps=16)
     assert np.isnan(jax.grad(image_loss)(*data, adjoint=hasty, throw=False)).all()
     with pytest.raises(Exception, match="far from its accuracy"):
         jax.grad(image_loss)(*data, adjoint=hasty).block_until_ready()
+
+
+def test_a_derivative_that_vanishes_is_no_failure(image):
+    (_, noisy, _), weight = image[0], np.float32(50)  # so heavy that x is the mean
+    in_weight, in_data = jax.jit(jax.grad(image_loss, (0, 1)))(weight, noisy, noisy)
+    assert abs(in_weight) < 1e-3 and abs(in_data).max() < 1e-3
 
 
 def test_second_derivatives_of_a_smoother(rng):
@@ -171,7 +177,7 @@ def test_fit_keeps_the_adjoint_of_each_sample(image):
     in_data = jax.grad(image_loss, 1)(jnp.exp(trained), noisy, clean) / noisy.size
     assert error(warm.adjoint[0][0], in_data) < 0.1 and error(warm.adjoint[0][1].T, in_data) < 0.1
     # So few steps do only from a warm start.
-    hasty = {"adjoint": afba.ImplicitAdjoint(accuracy=0.01, max_steps=16)}
+    hasty = {"adjoint": afba.ImplicitAdjoint(accuracy=0.01, krylov_steps=0, max_steps=16)}
     step = jax.jit(Objective(model, loss, None, None, None, hasty).with_gradient)
     assert step(trained, samples, warm, shares)[1] == pytest.approx(float(first), rel=0.02)
     assert np.isnan(step(trained, samples, warm._replace(adjoint=cold.adjoint), shares)[1])

@@ -59,7 +59,7 @@ class ImplicitAdjoint(Adjoint):
             By default it aims for 1e-6 in float64 and 3e-4 in float32.
         krylov_steps: The most operator products to spend on its Krylov method, which a problem of
             up to 256 unknowns does not need.
-        max_steps: The most steps on the linear problem, beside those.
+        max_steps: The most to spend on its fallback. The solver's own method may spend both.
         settling_steps: The most further steps of the solve. 0 differentiates where it stopped.
         accuracy: The relative error of the derivative to aim for, which sets both settling and the
             linear solve. By default the root of the solve's `rtol`, and at most 1%. If you pass

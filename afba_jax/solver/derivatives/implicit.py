@@ -134,14 +134,11 @@ def _piggyback(problem: Any, found: _Found, rule: Rule) -> tuple[Any, Piggyback,
     goes_on = None
     if rule.depth.is_rough and rule.depth.max_steps is None:
         goes_on = found.status != Status.max_steps
-    clock, most = found.settled.steps, rule.linear_solve.max_steps
+    clock, most = found.settled.steps, rule.linear_solve.krylov_steps + rule.linear_solve.max_steps
     solver = Piggyback(fixed, method, at, geometry, steps, clock, accuracy, goes_on, most)
     tolerated = jnp.asarray(rule.accuracy or _USUAL_ACCURACY, dtype)
-    return (
-        arranged,
-        solver,
-        iterated.Checks(usable, found.settled.is_trusted, tolerated, rule.throw),
-    )
+    checks = iterated.Checks(usable, found.settled.is_trusted, tolerated, rule.throw)
+    return arranged, solver, checks
 
 
 @eqx.filter_custom_jvp

@@ -27,6 +27,7 @@ _MOST_FOLD, _LEAST_LIMIT = 16, 2**12
 # A derivative can cancel to 0, or stand still by chance. So its change counts only as far as it
 # is within these factors of the change of p.
 _WEIGHTS = 0.5, 4
+_CANCELLED = 1e-3  # and p, which may be 0 too, counts as at least this share of its first move
 _NEAR = 8  # times the accuracy: a round that may change so little carries the solve on
 _LEAST_REMAINDER = 1 / 2  # the share of a change that may be left, however fast changes shrink
 
@@ -85,7 +86,11 @@ class Piggyback(eqx.Module):
         """
         clock = eqxi.unvmap_max(self.clock)
         first = jnp.clip(clock // _FIRST_SHARE, 1, min(_LONGEST_FIRST, self.max_steps // 4 + 1))
-        limit = jnp.minimum(_MOST_FOLD * jnp.minimum(clock, 2**25) + _LEAST_LIMIT, self.max_steps)
+        limit = jnp.minimum(
+            _MOST_FOLD * jnp.minimum(clock, 2**25) + _LEAST_LIMIT, min(self.max_steps, 2**30)
+        )
+        cold = self._cold_geometry()
+        least = _CANCELLED * tree.norm(tree.multiply(cold.steps().primal, pushes(self.at)[0]))
 
         def is_open(last: _Round) -> Flag:
             return is_wanted & (last.error > self.accuracy)
@@ -102,7 +107,8 @@ class Piggyback(eqx.Module):
             adjoint = _advanced(linear, self.method, last.adjoint, until)
             derivative = read(solution.at, adjoint.at[:2])
 
-            change = _change(adjoint.at.x, last.adjoint.at.x, derivative[0], last.derivative[0])
+            pairs = (adjoint.at.x, last.adjoint.at.x), (derivative[0], last.derivative[0])
+            change = _change(*pairs, least=least)
             change = jnp.where(last.adjoint.clock > 0, change, jnp.inf)
             is_known = jnp.isfinite(last.change) & (change < last.change)
             shrinking = jnp.where(is_known, change / last.change, 1)
@@ -114,33 +120,29 @@ class Piggyback(eqx.Module):
             )
             return _Round(solution, adjoint, derivative, change, shrinking, error)
 
-        solution, adjoint = self._started(clock, pushes, start)
+        state = self.method.start(self.problem, self.at.x, self.at.y, self.geometry)
+        linear, (p, q) = frozen(self.problem, self.at, pushes(self.at)), start
+        solution = Track(None if self.goes_on is None else state, clock, self.at)
+        adjoint = self.method.start_like(linear, p, q, cold, state)
+        adjoint = Track(adjoint, jnp.zeros_like(clock), Graph(p, q, None, None))
         blank = tree.zeros_like(jax.eval_shape(read, solution.at, start))
         unknown = jnp.full_like(self.accuracy, jnp.inf)
         begun = _Round(solution, adjoint, blank, unknown, jnp.ones_like(unknown), unknown)
         last = jax.lax.while_loop(unfinished, doubled, begun)
         return Estimate(last.solution.at, last.adjoint.at[:2], last.derivative, last.error)
 
-    def _started(
-        self, clock: Count, pushes: Callable[[Graph], Vector], start: Vector
-    ) -> tuple[Track, Track]:
-        problem, method, at, geometry = self.problem, self.method, self.at, self.geometry
-        (x, y), state = at[:2], method.start(problem, at.x, at.y, geometry)
-        # The solve's balance suits its last digits, and the adjoint has all of its way to go.
-        x_size, y_size = tree.norms((x, geometry.columns), (y, geometry.rows))
+    def _cold_geometry(self) -> Geometry:
+        """The solve's balance suits its last digits, and the adjoint has all of its way to go."""
+        geometry = self.geometry
+        x_size, y_size = tree.norms((self.at.x, geometry.columns), (self.at.y, geometry.rows))
         balance = jnp.where(x_size * y_size > 0, y_size / x_size, geometry.balance)
-        linear, cold = frozen(problem, at, pushes(at)), geometry._replace(balance=balance)
-        adjoint = method.start_like(linear, start[0], start[1], cold, state)
-        return (
-            Track(None if self.goes_on is None else state, clock, at),
-            Track(adjoint, jnp.zeros_like(clock), Graph(start[0], start[1], None, None)),
-        )
+        return geometry._replace(balance=balance)
 
-    def _carried_on(self, solution: Track, least: Count, is_due: Flag) -> Track:
-        """By half as many steps again, and to at least half of `least`."""
+    def _carried_on(self, solution: Track, beside: Count, is_due: Flag) -> Track:
+        """By half as many steps again, and to at least half of the steps `beside` it."""
         if self.goes_on is None:
             return solution
-        until = jnp.where(is_due, jnp.maximum(solution.clock + solution.clock // 2, least // 2), 0)
+        until = jnp.where(is_due, jnp.maximum(solution.clock + solution.clock // 2, beside // 2), 0)
         further = _advanced(self.problem, self.method, solution, until)
         return further._replace(at=tree.where(self.goes_on, further.at, solution.at))
 
@@ -161,9 +163,9 @@ def _advanced(problem: Problem, method: Method, track: Track, until: Count) -> T
     return jax.lax.while_loop(lambda track: track.clock < until, leg, track)
 
 
-def _change(p: Vector, last_p: Vector, derivative: Any, last: Any) -> Scalar:
-    """The largest relative one of any array of the derivative."""
-    pairs = (p, last_p), *zip(*map(jax.tree.leaves, (derivative, last)), strict=True)
+def _change(p: tuple[Vector, Vector], derivative: tuple[Any, Any], least: Scalar) -> Scalar:
+    """The largest relative one of any array of the derivative. Each pair is new and old."""
+    pairs = p, *zip(*map(jax.tree.leaves, derivative), strict=True)
     norms = tree.norms(*((v, 1.0) for new, old in pairs for v in (tree.subtract(new, old), new)))
-    changes = tree.safe_divide(norms[::2], norms[1::2])
+    changes = tree.safe_divide(norms[::2], norms[1::2].at[0].add(least))
     return jnp.clip(jnp.max(changes[1:], initial=0), *(w * changes[0] for w in _WEIGHTS))

@@ -73,6 +73,7 @@ class Depth(NamedTuple):
     is_rough: bool = False
     """Whether a few steps in the problem's own precision will do."""
     needs_graph: bool = False
+    """Whether a frozen problem will be built at the solution."""
 
 
 def is_large(z: Vector) -> bool:
@@ -121,14 +122,15 @@ def solve_and_settle(task: Task, depth: Depth) -> Settled:
 
     if not depth.is_rough:
         return with_more_digits(attempt, task.problem, (task.x0, task.y0), depth)
-    effort = min(_ROUGH_PLAN.effort / depth.slack, _MOST_EFFORT)
-    aim, least = (
-        min(_ROUGH_PLAN.aim * depth.slack, 1),
-        round(_ROUGH_LEAST_STEPS * (effort / _ROUGH_PLAN.effort) ** 2),
-    )
-    sequel = Sequel(aim, default_rtol(precision), effort, depth.max_steps, least)
-    solution, settling = attempt(_as_it_is, sequel)
+    solution, settling = attempt(_as_it_is, _rough_sequel(depth, precision))
     return Settled(solution, settling._replace(is_trusted=jnp.asarray(True)))
+
+
+def _rough_sequel(depth: Depth, precision: np.dtype) -> Sequel:
+    effort = min(_ROUGH_PLAN.effort / depth.slack, _MOST_EFFORT)
+    least_steps = round(_ROUGH_LEAST_STEPS * (effort / _ROUGH_PLAN.effort) ** 2)
+    aim = min(_ROUGH_PLAN.aim * depth.slack, 1)
+    return Sequel(aim, default_rtol(precision), effort, depth.max_steps, least_steps)
 
 
 def with_more_digits(
