@@ -26,6 +26,21 @@ class Leaves(NamedTuple):
     def restored(self, like: Any) -> Any:
         return jax.tree.structure(like).unflatten(self.values)
 
+    def with_adjoints_of(self, starts: Any) -> "Leaves":
+        """These warm starts, with the cold adjoints of `starts` if they keep another kind."""
+        new = Leaves.of(starts)
+        if self.layout == new.layout:
+            return self
+        own, cold = (
+            [
+                leaf
+                for leaf in zip(*leaves, strict=True)
+                if leaf[0][0].startswith(".adjoint") == is_it
+            ]
+            for leaves, is_it in ((self, False), (new, True))
+        )
+        return Leaves([name for name, _ in own + cold], [value for _, value in own + cold])
+
 
 class Checkpoint(NamedTuple):
     """The state of a run between two updates, apart from its losses."""

@@ -119,11 +119,12 @@ class Run:
             raise ValueError(f"`resume` trained on {was}, but `data` is {now}. {_START_ANEW}")
         if not saved.carry.fits(self.carry):
             raise ValueError(f"`resume` has another `optimizer` or `parameters`. {_START_ANEW}")
-        if not saved.starts.fits(self.data.starts):
+        kept = saved.starts.with_adjoints_of(self.data.starts)
+        if not kept.fits(self.data.starts):
             raise ValueError(f"`resume` has the warm starts of another `model`. {_START_ANEW}")
         self.carry, self.shuffler = saved.carry.restored(self.carry), saved.shuffler
         self.epoch, self.seen = saved.epoch, saved.seen
-        sets = (self.data, saved.starts), (self.validation, saved.validation_starts)
+        sets = (self.data, kept), (self.validation, saved.validation_starts)
         for samples, starts in sets:
             # Another validation set starts cold. The copy leaves `resume` fit to be used again.
             if isinstance(samples, Stacked) and starts.fits(samples.starts):

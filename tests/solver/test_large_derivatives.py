@@ -186,3 +186,18 @@ def test_fit_keeps_the_adjoint_of_each_sample(image):
         model, loss, trained, samples, optax.adam(0.2), epochs=4, batch_size=2, progress=False
     )
     assert found.losses[-1] < 0.9 * found.losses[0]
+    general = {"adjoint": afba.ImplicitAdjoint(rtol=0.05, settling_steps=0), "progress": False}
+    arguments = model, loss, trained, samples, optax.adam(0.2)
+    assert len(afba.learning.fit(*arguments, epochs=5, resume=found, **general).losses) == 9
+
+
+@pytest.mark.parametrize("accuracy", [None, 1e-5], ids=["general", "own method"])
+def test_second_derivatives_where_only_a_linear_term_moves(accuracy, rng):
+    weights, q = rng.uniform(1, 2, 300), rng.normal(size=300)
+
+    def loss(t):
+        problem = afba.quadratic_program(np.diag(weights), t * q, np.ones((1, 300)), -1e3, 1e3)
+        return jnp.sum(afba.solve(problem, adjoint=afba.ImplicitAdjoint(accuracy=accuracy)).x ** 2)
+
+    for second in jax.hessian(loss), jax.grad(jax.grad(loss)):
+        assert jax.jit(second)(1.0) == pytest.approx(2 * np.sum((q / weights) ** 2), rel=1e-3)

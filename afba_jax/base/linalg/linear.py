@@ -1,6 +1,7 @@
 """Linear algebra on maps given as callables."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +48,15 @@ def solve_definite(product: LinearMap, rhs: Vector, guess: Vector = None) -> Vec
         return tree.multiply(unit, cg(matrix, tree.divide(b, unit), start, tol=tolerance)[0])
 
     return jax.lax.custom_linear_solve(product, tied(rhs), solve, solve)
+
+
+def linear_solution(matrix: LinearMap, b: Vector, solve: Any, transposed: Any) -> Vector:
+    """`lax.custom_linear_solve`, whose rules fail if only some leaves of a vector have tangents."""
+
+    def whole(v: Vector) -> Vector:
+        return tied(matrix(tied(v)))
+
+    return tied(jax.lax.custom_linear_solve(whole, tied(b), solve, transposed))
 
 
 def tied(b: Vector) -> Vector:

@@ -16,7 +16,7 @@ from afba_jax.base.arrays import as_scalar, is_concrete, precision_of, with_prec
 from afba_jax.base.linalg.dense import real_size
 from afba_jax.base.term import replace
 from afba_jax.base.tree import Vector
-from afba_jax.functions import L21
+from afba_jax.functions import L21, AddQuadratic, LeastSquares, SquaredL2
 from afba_jax.functions.custom import has_denoiser
 from afba_jax.methods.accelerations.halpern import Halpern
 from afba_jax.methods.splittings.classical import ForwardBackwardForward
@@ -32,6 +32,8 @@ from afba_jax.solver.reporting.solution import Solution
 from afba_jax.solver.running.driver import Loop
 from afba_jax.solver.running.execute import Task, execute
 from afba_jax.solver.stopping.accuracy import default_rtol
+
+_SQUARES = SquaredL2 | LeastSquares | AddQuadratic
 
 
 class Adjoint(eqx.Module):
@@ -61,9 +63,9 @@ class ImplicitAdjoint(Adjoint):
             up to 256 unknowns does not need.
         max_steps: The most to spend on its fallback. The solver's own method may spend both.
         settling_steps: The most further steps of the solve. 0 differentiates where it stopped.
-        accuracy: The relative error of the derivative to aim for, which sets both settling and the
-            linear solve. By default the root of the solve's `rtol`, and at most 1%. If you pass
-            it, the solver's own method serves from 256 unknowns on.
+        accuracy: The relative error of the derivative to aim for. It sets the linear solve, and
+            settling where small errors average out. By default the root of the solve's `rtol`, and
+            at most 1%. If you pass it, the solver's own method serves from 256 unknowns on.
 
     Example:
         >>> def shrink(b):
@@ -122,7 +124,7 @@ class ImplicitAdjoint(Adjoint):
         z, problem = (task.x0, task.y0), task.problem
         is_iterated = self.is_iterated(problem, z)
         usual = default_rtol(precision_of(z)) ** 0.5
-        slack = (self.accuracy or usual) / usual if is_iterated else 1.0
+        slack = (self.accuracy or usual) / usual
         is_rough = is_iterated and is_large(z) and _averages_out(problem)
         depth = Depth(self.settling_steps, slack, is_rough, needs_graph=is_iterated)
         return Rule(self.linear_solve, depth, throw, is_iterated, self.accuracy)
@@ -131,8 +133,10 @@ class ImplicitAdjoint(Adjoint):
 def _averages_out(problem: Any) -> bool:
     """Whether a g has a round kink at each pixel, as in isotropic TV, so that no one matters.
 
-    Among flat kinks, such as those of ℓ₁ on many filters, one can change a derivative by a tenth.
+    Among flat kinks, such as those of ℓ₁ on many filters or in the fit, one can matter a lot.
     """
+    if problem.h is None and not isinstance(problem.f, _SQUARES):
+        return False
     terms = jax.tree.leaves(problem.g, is_leaf=lambda node: isinstance(node, L21))
     return any(isinstance(term, L21) and term.groups is None for term in terms)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.internal import moving
-from afba_jax.base.linalg.linear import tied
+from afba_jax.base.linalg.linear import linear_solution
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.problems import Problem
 from afba_jax.solver.derivatives.frozen import in_metric, move_at
@@ -96,8 +96,7 @@ def change(
         gradient, v, adjoint = _scaled(results, found, peak, checks)
         return Changes(tree.add(c.data, gradient), v, None if kept[1] is None else adjoint)
 
-    b = tied(Changes(moves, zero, kept[1]))
-    return jax.lax.custom_linear_solve(matrix, b, solve, transposed).z
+    return linear_solution(matrix, Changes(moves, zero, kept[1]), solve, transposed).z
 
 
 def _normalised(b: Vector) -> tuple[Scalar, Vector]:

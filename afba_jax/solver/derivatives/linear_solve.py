@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from afba_jax.base import tree
 from afba_jax.base.linalg.dense import real_size
-from afba_jax.base.linalg.linear import LinearMap, tied
+from afba_jax.base.linalg.linear import LinearMap, linear_solution
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.methods import Count
 from afba_jax.solver.derivatives import direct, krylov
@@ -63,7 +63,7 @@ class LinearSolve(eqx.Module):
         is_small = real_size(b) <= LARGEST_DIRECT
         inverses = direct.inverses(matrix, tree.zeros_like(b)) if is_small else (None, None)
         solve, transposed = (functools.partial(self._solve, M, is_settled, throw) for M in inverses)
-        return jax.lax.custom_linear_solve(matrix, tied(b), solve, transposed)
+        return linear_solution(matrix, b, solve, transposed)
 
     def _solve(
         self, dense: LinearMap | None, is_settled: Flag, throw: bool, matrix: LinearMap, b: Vector

@@ -38,7 +38,7 @@ class _Plan(NamedTuple):
 _SMALL_PLANS = {32: _Plan(1e-5, 16), 64: _Plan(1e-3, 16)}
 _LARGE_PLANS = {32: _Plan(1e-2, 16), 64: _Plan(1e-1, 2)}
 # The method's steps resolve the slow modes that one wrong entry leaves, so they need more digits.
-_FROZEN_PLANS = {32: _Plan(1e-4, 16), 64: _Plan(1e-2, 2)}
+_FROZEN_PLANS = {32: _SMALL_PLANS[32], 64: _SMALL_PLANS[64]._replace(effort=2)}
 # Where they average out most, a few times the solve's steps leave an error of about √rtol.
 _ROUGH_PLAN, _ROUGH_LEAST_STEPS, _MOST_EFFORT = _Plan(0.03, 2), 768, 16
 _LARGEST_SMALL = 2**13
@@ -69,7 +69,7 @@ class Depth(NamedTuple):
 
     max_steps: int | None
     slack: float = 1.0
-    """The accuracy asked of the derivative, over the usual one."""
+    """The accuracy asked of the derivative, over the usual one. Only a rough one heeds it."""
     is_rough: bool = False
     """Whether a few steps in the problem's own precision will do."""
     needs_graph: bool = False
@@ -141,15 +141,13 @@ def with_more_digits(
     plans = _FROZEN_PLANS if depth.needs_graph else _LARGE_PLANS
     plans = plans if is_large(z) else _SMALL_PLANS
     aim, effort = plans[np.finfo(precision).bits]
-    sequel = Sequel(
-        min(aim * depth.slack**3, 1 / _LEAST_GAIN), default_rtol(precision), effort, depth.max_steps
-    )
+    sequel = Sequel(aim, default_rtol(precision), effort, depth.max_steps)
     if precision == np.float32:
         if has_float64() and not (is_tied_to_precision(problem) or has_denoiser(problem)):
             # A user's own class may have float32 written into it.
             with contextlib.suppress(TypeError):
                 return attempt(_widened, sequel)
-        sequel = sequel._replace(aim=max(sequel.aim, _LARGE_PLANS[32].aim))
+        sequel = sequel._replace(aim=_LARGE_PLANS[32].aim)
     return attempt(_as_it_is, sequel)
 
 
