@@ -64,8 +64,8 @@ class ImplicitAdjoint(Adjoint):
         max_steps: The most to spend on its fallback. The solver's own method may spend both.
         settling_steps: The most further steps of the solve. 0 differentiates where it stopped.
         accuracy: The relative error of the derivative to aim for. It sets the linear solve, and
-            settling where small errors average out. By default the root of the solve's `rtol`, and
-            at most 1%. If you pass it, the solver's own method serves from 256 unknowns on.
+            settling where small errors average out. By default 1% in float32, and less in float64
+            or for a tighter solve. If you pass it, the solver's method serves from 256 unknowns on.
 
     Example:
         >>> def shrink(b):

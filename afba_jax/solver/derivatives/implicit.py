@@ -129,7 +129,9 @@ def _piggyback(problem: Any, found: _Found, rule: Rule) -> tuple[Any, Piggyback,
     steps = tree.where(usable, plain_steps(fixed, geometry, z), 1)
 
     rtol = jnp.where(found.rtol > 0, found.rtol, default_rtol(dtype))
-    accuracy = jnp.clip(jnp.sqrt(rtol), jnp.finfo(dtype).eps ** 0.4, _USUAL_ACCURACY)
+    # A solution that is settled in full is worth more digits.
+    accuracy = jnp.sqrt(rtol) if rule.depth.is_rough else rtol / _USUAL_ACCURACY
+    accuracy = jnp.clip(accuracy, jnp.finfo(dtype).eps ** 0.4, _USUAL_ACCURACY)
     accuracy = jnp.asarray(accuracy if rule.accuracy is None else rule.accuracy, dtype)
     goes_on = None
     if rule.depth.is_rough and rule.depth.max_steps is None:
