@@ -2,7 +2,7 @@
 
 Both train one network on the same minibatches with the same optimizer, in float32. The goal is a
 validation PSNR above that of the best single weight. The baseline is validated on its own few
-steps, and gets its best step size. Times are those of the updates, without compiling or validating.
+steps. Times are those of the updates, without compiling or validating.
 """
 
 import argparse

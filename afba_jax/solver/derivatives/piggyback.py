@@ -23,7 +23,7 @@ from afba_jax.solver.running import schedule
 
 _FIRST_SHARE = 8  # the first round takes an eighth of the steps that the solution has had
 _LONGEST_FIRST = 256  # the first rounds of a long solve are often enough
-_MOST_FOLD, _LEAST_LIMIT = 16, 2**12
+_MOST_FOLD, _LEAST_LIMIT = 4, 2**12
 # A derivative can cancel to 0, or stand still by chance. So its change counts only as far as it
 # is within these factors of the change of p.
 _WEIGHTS = 0.5, 4
