@@ -35,7 +35,8 @@ def fit(
 ) -> Fit:
     """minimize the mean of loss(solve(model(parameters, sample)), sample) over the parameters.
 
-    Each sample's last (x, y) is the start of its next solve. Those of a stream start cold.
+    Each sample's last (x, y) is the start of its next solve, and on a large problem its last
+    adjoint is that of the next derivative. The samples of a stream start cold.
 
     Args:
         model: (parameters, sample) ↦ the sample's sum of terms or problem. It may instead return

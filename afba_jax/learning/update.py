@@ -40,8 +40,8 @@ class Report(NamedTuple):
         if not self.has_finite_gradient:
             return (
                 "the gradient is not finite. Either `model` or `loss` has no derivative here, or "
-                "the implicit linear solve failed: tighten `rtol`, or pass "
-                "`adjoint=afba.UnrolledAdjoint()`."
+                "the implicit derivative failed: tighten `rtol`, raise `accuracy` of "
+                "`ImplicitAdjoint`, or pass `adjoint=afba.UnrolledAdjoint()`."
             )
         if not self.has_finite_parameters:
             return (
