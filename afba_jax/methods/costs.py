@@ -27,6 +27,7 @@ _WIDEST_BAND, _SHORTEST_BANDED = 8, 128
 _NEWTON_STEPS = 128  # a fit takes fewer, and a degenerate LP more
 _BANDED_FACTOR, _BANDED_STEP = 256, 8  # in matrix-free steps
 _EARLIEST_FINISH, _LATEST_FINISH = 2**10, 2**16
+_MOST_SLOTS, _MOST_COLD_READS, _STEPS_BEFORE_ACTIVE_SET = 256, 2**24, 256
 _LEAST_WIDE, _SET_SHARE = 2**11, 8
 
 
@@ -77,6 +78,21 @@ def handover(problem: Problem, space: Space) -> int | None:
         return None
     steps = 2 ** round(math.log2(_NEWTON_STEPS * ratio))
     return min(max(steps, _EARLIEST_FINISH), _LATEST_FINISH)
+
+
+def active_set(problem: Problem, space: Space) -> int | None:
+    """The steps to take before an active-set method; `None` if its matrices would be too large.
+
+    From a cold start it takes a round or two for each active row, and a round reads the slots'
+    rows of K. Where that is dear, factorised steps come first: they often suffice, and else leave
+    it few rows to change.
+    """
+    n = real_size(space)
+    rows = _rows(problem, space) + (0 if problem.f is None else n)
+    slots = min(n, max(rows, 1))
+    if slots > _MOST_SLOTS or rows**2 > MOST_ENTRIES // 4:
+        return None
+    return 0 if slots**2 * (rows + 4 * slots) <= _MOST_COLD_READS else _STEPS_BEFORE_ACTIVE_SET
 
 
 def working_set(rows: int, columns: int) -> int | None:

@@ -13,11 +13,16 @@ from afba_jax.methods.accelerations.momentum import FISTA, SecantFISTA
 from afba_jax.methods.accelerations.opening import AcceleratedHalpern
 from afba_jax.methods.accelerations.working_set import WorkingSet
 from afba_jax.methods.base import Method, name_of
-from afba_jax.methods.finish import Finish
+from afba_jax.methods.finishes.base import Finish
 from afba_jax.methods.foreign import Foreign
 from afba_jax.methods.metrics import AdaptiveMetric, DiagonalMetric, FourierMetric, Metric
 from afba_jax.methods.metrics.equilibrium import BoundedEquilibriumMetric, EquilibriumMetric
-from afba_jax.methods.metrics.factorised import BandedMetric, DenseMetric, LowRankMetric
+from afba_jax.methods.metrics.factorised import (
+    BandedMetric,
+    CholeskyMetric,
+    DenseMetric,
+    LowRankMetric,
+)
 from afba_jax.methods.splittings.afba import AFBA
 from afba_jax.methods.splittings.base import Splitting
 from afba_jax.methods.splittings.general import GeneralAFBA
@@ -62,6 +67,8 @@ RULES = (
          "Two resolvents can be fully reflected."),
     Rule(Has.MANY_VIEWS, lambda _: Randomized(), _SCALAR, None,
          "Neighbouring views say nearly the same, so updates by blocks need far fewer passes."),
+    Rule(Has.SOLVED_AT_ONCE, MatrixStep, CholeskyMetric(), None,
+         "h and L are small, so any steps that are needed can factorise them."),
     Rule(Has.SMALL, MatrixStep, DenseMetric(), None,
          "One factorisation of h and L is cheap, and then their conditioning costs no steps."),
     Rule(Has.LOW_RANK, MatrixStep, LowRankMetric(), None,
@@ -112,21 +119,22 @@ class Plan(NamedTuple):
         rows = [*self.split.splitlines(), f"Method   {name_of(self.method)}", f"Because  {first}"]
         rows += [f"         {reason}" for reason in others]
         if self.finish is not None:
-            rows.append(
-                f"Finish   Newton steps after {self.finish.after:,} others, which cost about as "
-                "much, or at a stall."
-            )
+            rows.append(f"Finish   {self.finish.description()}")
         return "\n".join(rows)
 
     def __repr__(self) -> str:
         return f"Plan({name_of(self.method)})"
 
 
-def plan(problem: AbstractProblem, method: object, space: Space | None) -> Plan:
+def plan(
+    problem: AbstractProblem, method: object, space: Space | None, may_finish: bool = True
+) -> Plan:
     """What runs for the user's `problem` and `method`, on an x in `space`."""
     reasons, finish = ["It was asked for."], None
     if method is None:
         (problem, traits, moves), finish = arranged(problem, space)
+        if not may_finish:
+            traits, finish = traits & ~Has.SOLVED_AT_ONCE, None
         rule = next(rule for rule in RULES if rule.needs in traits)
         method, reasons = rule.splitting(rule.metric), [rule.reason, *moves]
         method = method if rule.acceleration is None else rule.acceleration(method)

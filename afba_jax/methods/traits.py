@@ -10,12 +10,14 @@ from afba_jax.base.arrays import is_inexact
 from afba_jax.base.internal import is_plain, is_tied_to_precision
 from afba_jax.base.spaces import Space
 from afba_jax.base.term import Term
-from afba_jax.functions import Linear, Quadratic, SquaredL2
-from afba_jax.functions.calculus.sums import Tilted
+from afba_jax.functions import Function, Linear, Quadratic, SquaredL2
+from afba_jax.functions.calculus.sums import AddQuadratic, Tilted
 from afba_jax.functions.custom import has_denoiser
 from afba_jax.methods import costs, tuning
 from afba_jax.methods.accelerations.working_set import set_size
-from afba_jax.methods.finish import Finish
+from afba_jax.methods.finishes.active_set import ActiveSetFinish
+from afba_jax.methods.finishes.base import Finish
+from afba_jax.methods.finishes.newton import NewtonFinish
 from afba_jax.methods.metrics.fourier import with_fourier_h
 from afba_jax.methods.metrics.probing import holds_data
 from afba_jax.operators.base import is_complex
@@ -23,6 +25,7 @@ from afba_jax.problems import AbstractProblem, Inclusion, Problem, Steps, ThreeO
 from afba_jax.problems.consensus import Consensus
 from afba_jax.problems.dual_blocks import dual_blocks, views
 from afba_jax.problems.inclusion import has_general_map
+from afba_jax.problems.intervals import is_interval, is_program
 
 
 class Has(enum.Flag):
@@ -51,6 +54,8 @@ class Has(enum.Flag):
     """f keeps most entries at 0, and h is a loss of a wide matrix."""
     MANY_VIEWS = enum.auto()
     """A loss of an X-ray transform splits by views, on one device, and there is a g."""
+    SOLVED_AT_ONCE = enum.auto()
+    """It is a QP so small that an active-set method comes before any step."""
     SMALL = enum.auto()
     LOW_RANK = enum.auto()
     BANDED = enum.auto()
@@ -80,10 +85,23 @@ def arranged(problem: AbstractProblem, space: Space | None) -> tuple[Arranged, F
     saddle = problem.as_problem()
     after = saddle and costs.handover(saddle, space if saddle is problem else space[0])
     # An image that is spread over devices would have to be gathered, and is evenly scaled anyway.
-    finish = Finish(after) if after and (holds_data(problem) or not _is_spread(problem)) else None
+    is_finished = after and (holds_data(problem) or not _is_spread(problem))
+    finish = NewtonFinish(after) if after and is_finished else None
     if not after and _has_many_views(problem, space):
         return Arranged(problem, Has.MANY_VIEWS, []), None
-    return _factorised(problem, space, finish) or _matrix_free(problem, space), finish
+    found = _factorised(problem, space, finish) or _matrix_free(problem, space)
+    if Has.SMALL in found.traits and is_program(found.problem):
+        steps = costs.active_set(found.problem, space)  # pyright: ignore
+        if steps == 0:
+            found = found._replace(traits=found.traits | Has.SOLVED_AT_ONCE)
+        if steps is not None:
+            finish = ActiveSetFinish(steps or tuning.SECOND_TRY, opens=steps == 0)
+    return found, finish
+
+
+def has_exact_factor(problem: AbstractProblem, space: Space) -> bool:
+    """Whether it is a QP whose finish can solve the equations of any set of active rows."""
+    return isinstance(arranged(problem, space)[1], ActiveSetFinish)
 
 
 def _has_many_views(problem: AbstractProblem, space: Space) -> bool:
@@ -132,6 +150,8 @@ def _factorised(problem: AbstractProblem, space: Space, finish: Finish | None) -
     moves, f = [], problem.f
     if problem.h is None and f is not None and f.is_quadratic and f.has_grad:
         problem, moves = problem.replace(f=None, h=f), ["f moves into h, which is factorised."]
+    elif problem.g is not None and (program := _as_program(problem)) is not None:
+        problem, moves = program, ["The quadratic part of f moves into h, which is factorised."]
     h, L, image = problem.h, problem.coupling, jax.eval_shape(lambda x: problem.couple(x), space)
     is_curved = h is not None and not isinstance(h, Linear)
     # With no g, a step for each entry does better on a fit. But a ball or a simplex allows none.
@@ -148,6 +168,23 @@ def _factorised(problem: AbstractProblem, space: Space, finish: Finish | None) -
     if is_wide and holds_data(L) and costs.affords_factor(problem, space, m):
         return Arranged(problem, Has.LOW_RANK, moves)
     return None
+
+
+def _as_program(problem: Problem) -> Problem | None:
+    """The QP that is left if f hands a quadratic part to h, and keeps only its bounds."""
+    f, h = problem.f, problem.h
+
+    def plus(term: Function) -> Function:
+        return term if h is None else h + term
+
+    while isinstance(f, Tilted | AddQuadratic) and not is_interval(f):
+        f, h = f.function, plus(f.term)
+    if f is not None and f.is_quadratic and f.has_grad and not is_interval(f):
+        f, h = None, plus(f)
+    if f is problem.f or not (h and h.has_grad):
+        return None
+    program = problem.replace(f=f, h=h)
+    return program if is_program(program) else None
 
 
 def _is_plain(problem: AbstractProblem, space: Space) -> bool:

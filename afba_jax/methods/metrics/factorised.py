@@ -117,9 +117,7 @@ class DenseMetric(FactorisedMetric):
     name: ClassVar[str] = "factorised"
 
     def factorised(self, problem: Problem, plain: Weights, held: Holds) -> tuple[Weights, Any]:
-        H, adjoint = _matrices(problem, plain[0])
-        weights = by_leverage(problem, H, adjoint, plain, held)
-        M = jnp.diag(dense.packed(weights[0])) + adjoint * dense.packed(weights[1]) @ adjoint.T
+        weights, H, M = _weighted_matrices(problem, plain, held)
         root = dense.whitened(H + M, jnp.eye(len(H), dtype=H.dtype))
         shares, vectors = by_lapack(jnp.linalg.eigh, root @ M @ root.T)
         # Rounded up, since Γ₁⁻¹ may exceed its formula and must not fall short of it.
@@ -129,6 +127,22 @@ class DenseMetric(FactorisedMetric):
     def inverse(self, problem: Problem, x: Vector, rho: Scalar) -> LinearMap:
         rows, curvatures, penalties = self.factor
         return _on_packed(lambda r: rows @ r / (curvatures + rho * penalties) @ rows, x)
+
+
+class CholeskyMetric(FactorisedMetric):
+    """The same Γ₁, factorised for each run of steps. It suits a solve that will hardly take any."""
+
+    name: ClassVar[str] = DenseMetric.name
+    refactorises: ClassVar[bool] = True
+
+    def factorised(self, problem: Problem, plain: Weights, held: Holds) -> tuple[Weights, Any]:
+        weights, *matrices = _weighted_matrices(problem, plain, held)
+        return weights, matrices
+
+    def inverse(self, problem: Problem, x: Vector, rho: Scalar) -> LinearMap:
+        H, M = self.factor
+        root = dense.whitened(H + rho * M, jnp.eye(len(H), dtype=H.dtype))
+        return _on_packed(lambda r: root @ r @ root, x)
 
 
 class LowRankMetric(FactorisedMetric):
@@ -173,11 +187,16 @@ class BandedMetric(FactorisedMetric):
         return banded.inverse(product, x, costs.bandwidth(problem, space_of(x)))  # pyright: ignore
 
 
-def _matrices(problem: Problem, x: Vector) -> tuple[dense.Matrix, dense.Matrix]:
-    """∇²h and L*."""
-    origin = tree.zeros_like(x)
+def _weighted_matrices(
+    problem: Problem, plain: Weights, held: Holds
+) -> tuple[Weights, dense.Matrix, dense.Matrix]:
+    """The weights, ∇²h and W₀ + L*WL."""
+    origin = tree.zeros_like(plain[0])
     both = dense.transpose_of(lambda v: (problem.curvature(origin, v), problem.couple(v)), origin)
-    return both[:, : len(both)], both[:, len(both) :]
+    H, adjoint = both[:, : len(both)], both[:, len(both) :]
+    weights = by_leverage(problem, H, adjoint, plain, held)
+    M = jnp.diag(dense.packed(weights[0])) + adjoint * dense.packed(weights[1]) @ adjoint.T
+    return weights, H, M
 
 
 def _on_packed(linear: Callable[[Array], Array], like: Vector) -> LinearMap:

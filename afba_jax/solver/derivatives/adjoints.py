@@ -14,6 +14,7 @@ from jaxtyping import Array
 from afba_jax.base import tree
 from afba_jax.base.arrays import as_scalar, is_concrete, precision_of, with_precision
 from afba_jax.base.linalg.dense import real_size
+from afba_jax.base.spaces import space_of
 from afba_jax.base.term import replace
 from afba_jax.base.tree import Vector
 from afba_jax.functions import L21, AddQuadratic, LeastSquares, SquaredL2
@@ -21,6 +22,7 @@ from afba_jax.functions.custom import has_denoiser
 from afba_jax.methods.accelerations.halpern import Halpern
 from afba_jax.methods.splittings.classical import ForwardBackwardForward
 from afba_jax.methods.splittings.general import GeneralAFBA
+from afba_jax.methods.traits import has_exact_factor
 from afba_jax.problems import AbstractProblem, Problem
 from afba_jax.problems.consensus import Consensus
 from afba_jax.problems.inclusion import has_general_map, is_nonlinear
@@ -118,7 +120,12 @@ class ImplicitAdjoint(Adjoint):
         is_plain = isinstance(problem, Problem) and not isinstance(problem, Consensus)
         if not is_plain or has_denoiser(problem) or self.linear_solve.rtol is not None:
             return False
+        if self._reads_active_rows(problem, z):
+            return False
         return is_large(z) if self.accuracy is None else real_size(z) > LARGEST_DIRECT
+
+    def _reads_active_rows(self, problem: AbstractProblem, z: Vector) -> bool:
+        return self.linear_solve.rtol is None and has_exact_factor(problem, space_of(z[0]))
 
     def _rule(self, task: Task, throw: bool) -> Rule:
         z, problem = (task.x0, task.y0), task.problem
@@ -127,7 +134,8 @@ class ImplicitAdjoint(Adjoint):
         slack = (self.accuracy or usual) / usual
         is_rough = is_iterated and is_large(z) and _averages_out(problem)
         depth = Depth(self.settling_steps, slack, is_rough, needs_graph=is_iterated)
-        return Rule(self.linear_solve, depth, throw, is_iterated, self.accuracy)
+        is_exact = self._reads_active_rows(problem, z)
+        return Rule(self.linear_solve, depth, throw, is_iterated, self.accuracy, is_exact)
 
 
 def _averages_out(problem: Any) -> bool:

@@ -15,7 +15,7 @@ from afba_jax.functions.custom import has_denoiser
 from afba_jax.methods import Geometry
 from afba_jax.methods.plan import plan
 from afba_jax.problems import AbstractProblem, Problem, Steps
-from afba_jax.solver.derivatives import iterated
+from afba_jax.solver.derivatives import active_rows, iterated
 from afba_jax.solver.derivatives.linear_solve import LinearSolve
 from afba_jax.solver.derivatives.piggyback import Piggyback
 from afba_jax.solver.derivatives.plain_step import plain_steps
@@ -39,6 +39,8 @@ class Rule(NamedTuple):
     is_iterated: bool
     """Whether the solver's own method takes the place of `linear_solve`."""
     accuracy: float | None
+    reads_active_rows: bool = False
+    """Whether it is a QP whose factor takes that place."""
 
 
 class _Found(NamedTuple):
@@ -109,7 +111,10 @@ def _linearised(data: Any, d_data: Any, found: _Found, rule: Rule) -> Any:
             arranged, solver, checks = _piggyback(problem, found, rule)
             x, y = _iterated_point((arranged, kept), z, solver, checks)
         else:
-            x, y = _fixed_point((problem, z, steps, usable, is_settled), rule=rule)
+            posed = (
+                plan(problem, None, space_of(z[0])).problem if rule.reads_active_rows else problem
+            )
+            x, y = _fixed_point((posed, z, steps, usable, is_settled), rule=rule)
         if not isinstance(problem, Problem) or has_denoiser(problem):
             return x, y, found.objective
         return x, y, _optimal_value(problem, (found.objective, (x, y), steps, usable))
@@ -170,6 +175,10 @@ def _fixed_point_jvp(primals: Any, tangents: Any, *, rule: Rule) -> Any:
     # Calling the rule again makes higher derivatives see that z depends on the data.
     solution = _fixed_point(*primals, rule=rule)
     problem, z = finite(problem), tree.where(usable, solution, 0)
+    if rule.reads_active_rows:
+        tolerated = jnp.asarray(default_rtol(tree.real_dtype(z)), tree.real_dtype(z))
+        checks = iterated.Checks(usable, is_settled, tolerated, rule.throw)
+        return solution, active_rows.change(problem, d_problem, z, steps, checks)
 
     # In units of √γ the step is close to nonexpansive in the plain norm, whatever the scaling.
     unit = tree.broadcast(jax.tree.map(jnp.sqrt, tuple(steps)), z)

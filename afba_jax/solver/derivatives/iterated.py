@@ -17,7 +17,7 @@ from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.problems import Problem
 from afba_jax.solver.derivatives.frozen import in_metric, move_at
 from afba_jax.solver.derivatives.linear_solve import Failure, scale_unless_failed
-from afba_jax.solver.derivatives.piggyback import Estimate, Piggyback
+from afba_jax.solver.derivatives.piggyback import Piggyback
 from afba_jax.solver.derivatives.plain_step import Graph
 
 _FAR_MISS = 5  # a derivative fails if its error is this many times what is tolerated
@@ -67,7 +67,7 @@ def change(
         return in_metric(solver.problem, at, steps, v)
 
     def solve(_: Any, b: Changes) -> Changes:
-        peak, (data, extra) = _normalised((b.data, b.z))
+        peak, (data, extra) = normalised((b.data, b.z))
 
         def push(at: Graph) -> Vector:
             return tree.add(extra, jax.jvp(move(at), (fixed,), (data,))[1])
@@ -78,10 +78,10 @@ def change(
             zero,
             checks.is_usable & (peak != 0),
         )
-        return b._replace(z=_scaled(found.derivative, found, peak, checks))
+        return b._replace(z=scaled(found.derivative, found.error, peak, checks))
 
     def transposed(_: Any, c: Changes) -> Changes:
-        peak, cotangent = _normalised(_conjugate(c.z))
+        peak, cotangent = normalised(_conjugate(c.z))
 
         def pulled(at: Graph, adjoint: Vector) -> Vector:
             return _conjugate(tree.add(cotangent, metric(at, _flipped(adjoint))))
@@ -93,23 +93,26 @@ def change(
             checks.is_usable & (peak != 0),
         )
         results = found.derivative[0], pulled(found.at, found.adjoint), found.adjoint
-        gradient, v, adjoint = _scaled(results, found, peak, checks)
+        gradient, v, adjoint = scaled(results, found.error, peak, checks)
         return Changes(tree.add(c.data, gradient), v, None if kept[1] is None else adjoint)
 
     return linear_solution(matrix, Changes(moves, zero, kept[1]), solve, transposed).z
 
 
-def _normalised(b: Vector) -> tuple[Scalar, Vector]:
+def normalised(b: Vector) -> tuple[Scalar, Vector]:
     """The peak, unlike the norm, cannot underflow for a tiny cotangent."""
     peak = tree.largest(b)
     return peak, tree.divide(b, jnp.where(peak > 0, peak, 1))
 
 
-def _scaled(results: Any, found: Estimate, peak: Scalar, checks: Checks) -> Any:
+def scaled(
+    results: Any, error: Scalar, peak: Scalar, checks: Checks, cause: int = Failure.INACCURATE
+) -> Any:
+    """`results` for a right-hand side with this peak, or a failure as `throw` says."""
     is_wanted = checks.is_usable & (peak != 0)
-    failed = is_wanted & ~((found.error <= _FAR_MISS * checks.tolerated) & checks.is_settled)
-    cause = jnp.where(checks.is_settled, Failure.INACCURATE, Failure.UNSETTLED)
-    scale = scale_unless_failed(peak, failed, cause, checks.throw)
+    failed = is_wanted & ~((error <= _FAR_MISS * checks.tolerated) & checks.is_settled)
+    message = jnp.where(checks.is_settled, cause, Failure.UNSETTLED)
+    scale = scale_unless_failed(peak, failed, message, checks.throw)
     return tree.where(is_wanted, tree.multiply(scale, results), 0)
 
 

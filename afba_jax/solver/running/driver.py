@@ -1,5 +1,6 @@
-"""The one loop that runs every method: some steps, a stopping test, a review."""
+"""The one loop that runs every method: a finish if one is due, some steps, a stopping test, a review."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from afba_jax.base.internal import chosen, is_closure, stored
 from afba_jax.base.tree import Flag, Vector
 from afba_jax.methods import Condition, Count, Method
 from afba_jax.methods.base import S
-from afba_jax.methods.finish import Finish
+from afba_jax.methods.finishes.base import Finish
 from afba_jax.methods.warm_start import better_start
 from afba_jax.problems import AbstractProblem, Probe
 from afba_jax.solver.reporting import history as histories
@@ -105,33 +106,47 @@ class Driver(NamedTuple):
     loops: tuple[Loop, Loop]
     shows_progress: bool
 
-    def advance(self, run: Run, scales: Scales | None) -> tuple[Run, Scales | None]:
-        """Test `run` as it stands, then iterate until it ends or pauses.
+    def advance(
+        self, run: Run, scales: Scales | None, is_tested: Any = False
+    ) -> tuple[Run, Scales | None]:
+        """Test `run` as it stands unless it `is_tested`, then iterate until it ends or pauses.
 
         Without `scales` there is no tolerance, and neither its test nor a finish is traced.
         """
-        start = batched_with(run.status, _Carry(run, scales, jnp.asarray(False)))
+        start = batched_with(run.status, _Carry(run, scales, jnp.asarray(is_tested)))
         return self.loops[0](self._is_unfinished, self._iterate, start)[:2]
 
     def _iterate(self, carry: _Carry) -> _Carry:
+        carry = self._finished(carry)
         leg = self._next_leg(carry)
         run = self._stepped(carry.run, leg)
         probe = self.method.probe(self.problem, run.state)
         run, scales, residuals = self._judged(carry._replace(run=run), probe, leg)
         run = self._certified(run, probe, carry.run, leg)
         run = self._recorded(run, probe, residuals)
-        run = self._reviewed(run, probe, leg)
-        return self._finished(run, scales, leg)
+        return _Carry(self._reviewed(run, probe, leg), scales, jnp.ones_like(leg.is_live))
 
     def _most_steps(self, run: Run) -> Count:
         return jnp.maximum(self.limits.max_steps - run.earlier, 0)
 
     def _is_unfinished(self, carry: _Carry) -> Flag:
+        is_due = self._is_due(carry)
+        return self._is_live(carry) if is_due is None else self._is_live(carry) | is_due
+
+    def _is_due(self, carry: _Carry) -> Flag | None:
+        """Whether the finish is; `None` if there is none."""
+        if self.finish is None or carry.scales is None:
+            return None
+        run, most_steps = carry.run, self._most_steps(carry.run)
+        is_due = finishing.is_due(self.finish, run.status, run.clock, most_steps, run.tries)
+        return is_due & self.limits.tolerance.is_set
+
+    def _is_live(self, carry: _Carry) -> Flag:
         run, end = carry.run, jnp.minimum(self._most_steps(carry.run), self.limits.pause)
         return ~carry.is_tested | ((run.status == Status.max_steps.code) & (run.clock < end))
 
     def _next_leg(self, carry: _Carry) -> _Leg:
-        run, is_live, longest = carry.run, self._is_unfinished(carry), self.method.longest_run
+        run, is_live, longest = carry.run, self._is_live(carry), self.method.longest_run
         start = eqxi.unvmap_max(jnp.where(is_live, run.clock, 0))
         scheduled = schedule.next_test(start, longest) - start
         allowed = jnp.minimum(scheduled, self._most_steps(run) - run.clock)
@@ -187,15 +202,18 @@ class Driver(NamedTuple):
         clock, period = leg.start + leg.count, 2 * self.method.longest_run
         # Rounding grows with the iterate and drowns one leg's move, so some tries take it all.
         since = tree.where(clock % (4 * period) != 3 * period, (before.x, before.y), 0)
-        moved = tree.stop_gradient((self.problem, (probe.x, probe.y), since, run.state.geometry))
-        # A proof costs two more products, so it is tried only now and then.
+        move = tree.where(leg.count > 0, tree.subtract(probe[:2], since), tuple(run.certificate))
+        moved = tree.stop_gradient((self.problem, probe[:2], move, run.state.geometry))
+        # A proof costs two more products, so it is tried only now and then, and after a finish.
+        is_open = run.status == Status.max_steps.code
+        has_failed = eqxi.unvmap_any(leg.is_live & is_open & (run.tries.clock == run.clock))
         proved, certificate = jax.lax.cond(
-            (leg.count > 0) & (clock % period == 0),
+            jnp.where(leg.count > 0, clock % period == 0, has_failed),
             lambda: infeasibility.certify(*moved),
             lambda: (Status.max_steps.code, tree.zeros_like(run.certificate)),
         )
-        status = jnp.where(run.status == Status.max_steps.code, proved, run.status)
-        return run._replace(status=status, certificate=certificate)
+        status = jnp.where(is_open, proved, run.status)
+        return run._replace(status=status, certificate=tree.where(is_open, certificate, 0))
 
     def _recorded(self, run: Run, probe: Probe, residuals: Any) -> Run:
         steps = run.earlier + run.clock
@@ -216,19 +234,16 @@ class Driver(NamedTuple):
         # A review off the schedule would make a continued run differ from an unbroken one.
         return run._replace(state=chosen(leg.is_whole, reviewed, run.state))
 
-    def _finished(self, run: Run, scales: Scales | None, leg: _Leg) -> _Carry:
-        if self.finish is None or scales is None:
-            return _Carry(run, scales, jnp.ones_like(leg.is_live))
-        most_steps = self._most_steps(run)
-        is_due = finishing.is_due(self.finish, run.status, run.clock, most_steps, run.tries)
-        is_due &= leg.is_live & self.limits.tolerance.is_set
+    def _finished(self, carry: _Carry) -> _Carry:
+        if (is_due := self._is_due(carry)) is None:
+            return carry
         run, scales = jax.lax.cond(
             eqxi.unvmap_any(is_due),
-            lambda *given: finishing.finished(self.problem, self.method, *given),
+            functools.partial(finishing.finished, self.problem, self.method, self.finish),
             lambda *given: given[:2],
-            *(run, scales, is_due),
+            *(carry.run, carry.scales, is_due),
         )
-        return _Carry(run, scales, ~is_due | (run.status != Status.max_steps.code))
+        return _Carry(run, scales, carry.is_tested & ~is_due)
 
 
 def batched_with(status: Count, carry: Any) -> Any:

@@ -14,7 +14,7 @@ from afba_jax.base.tree import Flag, Vector
 from afba_jax.functions.custom import has_denoiser
 from afba_jax.methods import Condition, Method
 from afba_jax.methods.base import name_of
-from afba_jax.methods.finish import Finish
+from afba_jax.methods.finishes.base import Finish
 from afba_jax.methods.plan import plan
 from afba_jax.problems import AbstractProblem
 from afba_jax.problems.inclusion import is_nonlinear
@@ -97,6 +97,7 @@ def _set_up(task: Task, has_finish: bool) -> tuple[_Setup, Opening]:
         task.limits.tolerance.is_set & is_new if screened else None,
         history=task.history,
         is_tested=is_now or not task.has_fixed_steps,
+        has_finish=has_finish,
     )
     if task.resume is not None:
         has_same_name = task.resume.method == name_of(setup.method)
@@ -106,7 +107,7 @@ def _set_up(task: Task, has_finish: bool) -> tuple[_Setup, Opening]:
         setup = setup._replace(run=run)
     if is_concrete((setup, task.limits)):
         _raise_if_broken(conditions)
-    return setup if has_finish else setup._replace(finish=None), first
+    return setup, first
 
 
 def _with_pauses(
@@ -120,7 +121,21 @@ def _with_pauses(
     stride = _ENTRIES_BEFORE_FIRST_PAUSE // (entries + 2**12)
     stride *= method.longest_run == Method.longest_run  # other steps are far dearer
     solution, passed = task.resume, clock - 1
+
+    def tried(run: Run, scales: Scales | None) -> tuple[Run, Any] | None:
+        """After the finish, if that is due."""
+        status, clock, earlier, tries = jax.device_get(
+            (run.status, run.clock, run.earlier, run.tries)
+        )
+        allowed = task.limits.max_steps - earlier
+        if not (finish and finishing.is_due(finish, status, clock, allowed, tries)):
+            return None
+        finished = compiled(finishing.finished, first.effort)
+        return finished(problem, method, finish, run, scales, np.True_)
+
     try:
+        if finish and finish.opens:
+            run, scales = tried(run, scales) or (run, scales)
         while True:
             started = time.perf_counter()
             effort, until = first if clock < first.steps else ("full", _NO_PAUSE)
@@ -132,12 +147,10 @@ def _with_pauses(
                 show=task.progress,
             )
             run, previous = solution.state, clock
-            *counts, tries = jax.device_get((run.status, run.clock, solution.steps, run.tries))
-            status, clock, steps = map(int, counts)
-            allowed, passed = task.limits.max_steps - (steps - clock), clock
-            if finish and finishing.is_due(finish, status, np.int32(clock), allowed, tries):
-                finished = compiled(finishing.finished, first.effort)
-                run, scales = finished(problem, method, run, scales, np.True_)
+            status, clock, steps = map(int, jax.device_get((run.status, run.clock, solution.steps)))
+            passed = clock
+            if finish and (found := tried(run, scales)):
+                run, scales = found
                 if jax.device_get(run.status) == Status.max_steps.code:
                     continue
             if status != Status.max_steps.code or steps >= task.limits.max_steps:
@@ -158,7 +171,7 @@ def _with_pauses(
 def first_run(problem: AbstractProblem, method: object, x0: Vector, y0: Vector) -> tuple[Run, str]:
     """The run before any step, and the name of its method."""
     arguments = problem, with_precision(method, precision_of(x0)), x0, y0, None
-    setup, _ = _begin(*arguments, history=False, is_tested=False)
+    setup, _ = _begin(*arguments, history=False, is_tested=False, has_finish=False)
     return setup.run, name_of(setup.method)
 
 
@@ -171,23 +184,25 @@ def _begin(
     *,
     history: bool,
     is_tested: bool,
+    has_finish: bool,
 ) -> tuple[_Setup, list[Condition]]:
-    problem, chosen, _, finish, _ = plan(problem, method, space_of(x0))
+    problem, chosen, _, finish, _ = plan(problem, method, space_of(x0), has_finish and is_tested)
     prepared = problem.prepare()
     fixed: tuple[AbstractProblem, Vector, Vector] = tree.stop_gradient((prepared, x0, y0))
     chosen = chosen.prepared_for(*fixed)
     run, conditions = driver.begin(prepared, chosen, x0, y0, history, may_drop_start)
     scales = from_data(*fixed, tree.stop_gradient(run.state.geometry)) if is_tested else None
-    finish = finish.prepared_for(prepared, x0) if finish and is_tested else None
+    finish = finish.prepared_for(prepared, x0) if finish else None
     run = run._replace(checksum=resuming.checksum(method))
     return _Setup(prepared, chosen, finish, run, scales), conditions
 
 
 def _advance(
-    setup: _Setup, limits: Limits, *, loops: Any, show: bool
+    setup: _Setup, limits: Limits, is_tested: Any = False, *, loops: Any, show: bool
 ) -> tuple[Solution, Scales | None]:
     problem, method, finish, run, scales = setup
-    run, scales = Driver(problem, method, limits, finish, loops, show).advance(run, scales)
+    loop = Driver(problem, method, limits, finish, loops, show)
+    run, scales = loop.advance(run, scales, is_tested)
     solution = Solution(
         x=run.x,
         y=run.y,
@@ -209,13 +224,16 @@ def _advance_twice(
     setup: _Setup, asked: Limits, *, sequel: Sequel, show: bool
 ) -> tuple[Solution, Solution]:
     def once(carry: Any, _: None) -> tuple[Any, Solution]:
-        run, scales, limits = carry
+        run, scales, limits, is_settled = carry
         limits = limits._replace(pause=_NO_PAUSE)
         started = setup._replace(run=run, scales=scales)
-        solution, scales = _advance(started, limits, loops=_PLAIN_LOOPS, show=show)
-        return (solution.state, scales, sequel.limits(asked, solution.state)), solution
+        solution, scales = _advance(started, limits, is_settled, loops=_PLAIN_LOOPS, show=show)
+        further = sequel.limits(asked, solution.state)
+        is_settled = solution.converged & (asked.tolerance.atol == 0)
+        is_settled &= solution.accuracy <= further.tolerance.rtol
+        return (solution.state, scales, further, is_settled), solution
 
-    start = driver.batched_with(setup.run.status, (setup.run, setup.scales, asked))
+    start = driver.batched_with(setup.run.status, (setup.run, setup.scales, asked, np.False_))
     _, both = jax.lax.scan(once, start, length=2)
     return jax.tree.map(lambda a: a[0], both), jax.tree.map(lambda a: a[1], both)
 

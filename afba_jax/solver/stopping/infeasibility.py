@@ -40,10 +40,10 @@ def blank(problem: AbstractProblem, x: Vector, y: Vector) -> Certificate | None:
 
 
 def certify(
-    problem: Problem, z: Vector, earlier: Vector, geometry: Geometry
+    problem: Problem, z: Vector, move: Vector, geometry: Geometry
 ) -> tuple[Any, Certificate]:
-    """The status code that the move from `earlier` to z proves, or that of `max_steps`."""
-    (x, y), (dx, dy) = z, _units(tree.subtract(z, earlier))
+    """The status code that a move near z proves, or that of `max_steps`."""
+    (x, y), (dx, dy) = z, _units(move)
     infeasible = unbounded = jnp.asarray(False)
     if _may_be_unbounded(problem):
         dx, unbounded = _descends(problem, x, y, dx, geometry)

@@ -1,92 +1,52 @@
 """Newton steps that carry a slow solve most of the way. The solve's own method then goes on."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from afba_jax.base import tree
-from afba_jax.base.arrays import precision_of, with_precision
-from afba_jax.base.internal import has_float64, one_at_a_time, with_float64
-from afba_jax.base.tree import Count, Flag, Scalar, Vector
+from afba_jax.base.internal import one_at_a_time
+from afba_jax.base.tree import Count, Flag, Vector
 from afba_jax.methods import tuning
+from afba_jax.methods.finishes.base import Finish, Polished
+from afba_jax.methods.finishes.valleys import hides_a_slope
 from afba_jax.methods.metrics import Geometry
 from afba_jax.methods.metrics.probing import holds_data
 from afba_jax.methods.newton import Newton, NewtonState
-from afba_jax.methods.rounding import rounded
-from afba_jax.methods.valleys import hides_a_slope
 from afba_jax.operators import Identity
 from afba_jax.problems import AbstractProblem, Probe, Problem
 
 
-class Finish(eqx.Module):
-    """When to take Newton steps: at step `after` and each fourfold of it, and at a stall."""
+class NewtonFinish(Finish):
+    def prepared_for(self, problem: AbstractProblem, x: Vector) -> Self:
+        return type(self)(self.after, distrusts=hides_a_slope(*tree.stop_gradient((problem, x))))
 
-    after: int = eqx.field(static=True)
-    distrusts: Flag | None = None
-    """Whether even a solve that has converged needs them."""
+    def description(self) -> str:
+        return f"Newton steps after {self.after:,} others, which cost about as much, or at a stall."
 
-    def prepared_for(self, problem: AbstractProblem, x: Vector) -> "Finish":
-        return Finish(self.after, hides_a_slope(*tree.stop_gradient((problem, x))))
+    def search(
+        self, problem: AbstractProblem, z: Vector, geometry: Geometry, is_due: Flag
+    ) -> tuple[Polished, Probe]:
+        return _newton(problem, z, geometry)
 
-    def next_after(self, clock: int) -> int:
-        return next(self.after << shift for shift in range(0, 64, 2) if self.after << shift > clock)
+    def polished(
+        self, problem: AbstractProblem, z: Vector, geometry: Geometry, is_due: Flag
+    ) -> Polished:
+        """On a CPU the members of a batch take turns, so that only those that are due cost time."""
 
-    def is_scheduled(self, clock: Any) -> Any:
-        fourfolds = sum(self.after << shift for shift in range(0, 31 - self.after.bit_length(), 2))
-        return (clock & (clock - 1) == 0) & (clock & fourfolds != 0)
+        def if_due(arguments: Any) -> Polished:
+            _, z, geometry, is_due = arguments
+            no, unknown = jnp.asarray(False), jnp.full_like(geometry.norm, jnp.inf)
+            return jax.lax.cond(
+                is_due,
+                lambda: Finish.polished(self, *arguments),
+                lambda: Polished(z, no, no, unknown),
+            )
 
-
-class Polished(NamedTuple):
-    z: Vector
-    is_better: Flag
-    is_exact: Flag
-    error: Scalar
-    """The largest relative one of any entry, and of the objective once z is rounded to float32.
-
-    ∞ unless float64 found z.
-    """
-
-
-def polished(problem: AbstractProblem, z: Vector, geometry: Geometry, is_due: Flag) -> Polished:
-    """z after Newton steps, in float64 where the platform has it.
-
-    The members of a batch take turns, so that only those that are due cost time, and one memory.
-    """
-    precision, no = precision_of(z), jnp.asarray(False)
-
-    unknown = jnp.asarray(jnp.inf, precision)
-
-    def widened(arguments: Any) -> Polished:
-        problem, z, geometry = with_precision(arguments, jax.dtypes.canonicalize_dtype(float))
-        problem = problem.prepare()
-        found, probe = _newton(problem, z, geometry)
-        x, error = rounded(problem, found.z, geometry)
-        error = jnp.maximum(error, np.finfo(precision).eps)
-        error = jnp.maximum(error, _worst_entry(problem.as_problem(), probe))
-        found = found._replace(
-            z=(x, found.z[1]), error=jnp.where(found.is_exact, error, found.error)
-        )
-        return with_precision(found, precision)
-
-    def attempt(arguments: Any) -> Polished:
-        if precision == np.float32 and has_float64():
-            return with_float64(widened, arguments)
-        return _newton(*arguments)[0]
-
-    def if_due(arguments: Any) -> Polished:
-        is_due, *arguments = arguments
-        return jax.lax.cond(
-            is_due,
-            lambda: attempt(arguments),
-            lambda: Polished(arguments[1], no, no, unknown),
-        )
-
-    return one_at_a_time(if_due, (is_due, problem, z, geometry))
+        return one_at_a_time(if_due, (problem, z, geometry, is_due))
 
 
 class _Search(NamedTuple):
@@ -168,22 +128,3 @@ def _newton(problem: AbstractProblem, z: Vector, geometry: Geometry) -> tuple[Po
     best = back(last.best)
     found = (best[:2], None) if is_inclusion else best[:2]
     return Polished(found, is_better, is_exact, unknown[1]), best
-
-
-def _worst_entry(problem: Problem, probe: Probe) -> Scalar:
-    """The largest residual over its own terms. A norm, in any metric, can hide one entry."""
-    x, y = tree.multiply(tree.noise_like(probe[:2]), probe[:2])  # these terms do not cancel
-    sides = (
-        (
-            probe.dual_residual,
-            *probe.stationarity,
-            problem.forward(x),
-            tree.broadcast(problem.couple_adjoint(y), x),
-        ),
-        (probe.primal_residual, *probe.feasibility, problem.couple(x)),
-    )
-
-    def share(residual: Array, *terms: Array) -> Array:
-        return tree.safe_divide(residual, sum(map(abs, terms)))
-
-    return jnp.nan_to_num(tree.largest([jax.tree.map(share, *side) for side in sides]), nan=jnp.inf)
