@@ -65,8 +65,19 @@ def osqp_loop(d):
     return qps.osqp_loop(d["P"], d["G"], q=d["q"], l=np.full(len(d["G"]), -np.inf), u=upper)
 
 
+def daqp_loop(d):
+    """The robots' rows come in opposite pairs, which DAQP takes as one row, or as a bound on x."""
+    G, lower, upper = d["G"], np.full_like(d["h"], -np.inf), d["h"]
+    if np.array_equal(G[::2], -G[1::2]):
+        G, lower, upper = G[::2], -upper[:, 1::2], upper[:, ::2]
+    if np.array_equal(G, np.eye(len(d["P"]))):
+        G = G[:0]
+    return qps.daqp_loop(d["P"], d["q"], G, lower, upper)
+
+
 RUNNERS = {
     **our_runners(ours),
     "OSQP, in a loop": Runner(osqp_loop, "osqp", TOLERANCES),
+    "DAQP, in a loop": Runner(daqp_loop, "daqp", TOLERANCES),
     **qps.batched_peers(qps.Batch.of_inequalities),
 }

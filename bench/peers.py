@@ -19,6 +19,7 @@ REQUIREMENTS = {
     "jaxopt": ["jaxopt==0.8.5", JAX],
     "mpax": ["mpax==0.2.4", JAX],
     "osqp": ["osqp==1.1.3"],
+    "daqp": ["daqp==0.11.0", "scipy"],
     "scs": ["scs==3.3.2"],
     "ortools": ["ortools", "scipy"],
     "clarabel": ["clarabel==0.11.1"],

@@ -1,6 +1,7 @@
 """The peers for a batch of QPs that share their matrices."""
 
 import functools
+import timeit
 from typing import NamedTuple
 
 import numpy as np
@@ -61,17 +62,69 @@ def osqp_loop(P, A, **vectors):
     P, A = sparse.csc_matrix(P), sparse.csc_matrix(A)
     varying = {name: rows for name, rows in vectors.items() if rows.ndim == 2}
     updates = [dict(zip(varying, row, strict=True)) for row in zip(*varying.values(), strict=True)]
+    updates = updates or [{}]  # a single problem
 
     def run(tolerance):
         solver, answers = osqp.OSQP(), []
         options = {"eps_abs": tolerance, "eps_rel": tolerance, "check_termination": 5}
         solver.setup(P=P, A=A, **vectors | updates[0], verbose=False, max_iter=100_000, **options)
         for update in updates:
-            solver.update(**update)
+            if update:
+                solver.update(**update)
             answers.append(solver.solve(raise_error=False).x.copy())
         return answers
 
     return run
+
+
+def daqp_ways(P, q, A, lower, upper):
+    """Loops over the members, by name. q, lower and upper have a row for each.
+
+    As in DAQP, bounds beyond the number of A's rows come first, and bound x itself.
+    """
+    import daqp
+
+    P, A = np.ascontiguousarray(P), np.ascontiguousarray(A)
+    vectors = {"f": q, "blower": lower, "bupper": upper}
+    vectors = {name: np.clip(rows, -1e30, 1e30, order="C") for name, rows in vectors.items()}
+    members = [dict(zip(vectors, row, strict=True)) for row in zip(*vectors.values(), strict=True)]
+    sense = np.where(np.all(lower == upper, 0), 5, 0).astype(np.intc)  # 5 marks an equality
+    varying = [name for name, rows in vectors.items() if np.ptp(rows, axis=0).max() > 1e-12]
+
+    def afresh(tolerance):
+        return [daqp.solve(P, A=A, sense=sense, primal_tol=tolerance, **m)[0] for m in members]
+
+    def updated(is_warm, reduction):
+        # Unless it is given `sense` again, it starts from the last member's active set.
+        start = {} if is_warm else {"sense": sense}
+        updates = [{name: member[name] for name in varying} | start for member in members]
+
+        def run(tolerance):
+            model, answers = daqp.Model(), []
+            model.settings = {"primal_tol": tolerance, "eq_reduction": reduction}
+            model.setup(P, A=A, sense=sense.copy(), **members[0])
+            for update in updates:
+                model.update(**update)
+                answers.append(model.solve()[0])
+            return answers
+
+        return run
+
+    ways = {"afresh": afresh}
+    for start, is_warm in ("warm", True), ("cold", False):
+        ways[start] = updated(is_warm, daqp.EQ_REDUCTION_AUTO)
+        if sense.any():
+            ways[f"{start}, equalities eliminated"] = updated(is_warm, daqp.EQ_REDUCTION_ON)
+    return ways
+
+
+def daqp_loop(*qps):
+    """The fastest of `daqp_ways` on this batch. Choosing it is not timed."""
+
+    def seconds(run):
+        return min(timeit.repeat(lambda: run(1e-6), number=1, repeat=3))
+
+    return min(daqp_ways(*qps).values(), key=seconds)
 
 
 MOREAU_METHODS = {"Moreau, active set": "active_set", "Moreau, interior point": "ipm"}

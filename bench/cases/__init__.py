@@ -26,6 +26,8 @@ NAMES = (
     "control",
     "walking",
     "balancing",
+    "random_qps",
+    "long_horizon",
     "step",
     "projection",
     "back_projection",

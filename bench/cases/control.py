@@ -14,13 +14,18 @@ TITLE, TARGET, DTYPE = "1024 control QPs, 110 variables", 1e-4, np.float64
 MASSES, HORIZON = 4, 10
 
 
-def generate(batch=1024):
-    m, n = MASSES, 2 * MASSES
+def springs(masses):
+    """F and G: half a second later the state is F state + G forces. These act between masses."""
+    m, n = masses, 2 * masses
     flow = np.zeros((n + m - 1, n + m - 1))
     flow[:m, m:n] = np.eye(m)
     flow[m:n, :m] = np.eye(m, k=1) + np.eye(m, k=-1) - 2 * np.eye(m)
     flow[m:n, n:] = np.eye(m, m - 1) - np.eye(m, m - 1, k=-1)
-    F, G = np.hsplit(scipy.linalg.expm(0.5 * flow)[:n], [n])
+    return np.hsplit(scipy.linalg.expm(0.5 * flow)[:n], [n])
+
+
+def generate(batch=1024):
+    (F, G), n = springs(MASSES), 2 * MASSES
     dynamics = np.eye(n * HORIZON) - np.kron(np.eye(HORIZON, k=-1), F)
     A = np.hstack([dynamics, -np.kron(np.eye(HORIZON), G)])
     b = np.zeros((batch, len(A)))
@@ -95,9 +100,16 @@ def osqp_loop(d):
     return qps.osqp_loop(d["P"], np.vstack([d["A"], np.eye(n)]), q=np.zeros(n), l=lower, u=upper)
 
 
+def daqp_loop(d):
+    q = np.zeros((len(d["b"]), len(d["P"])))
+    lower, upper = (np.hstack([q + sign * d["bound"], d["b"]]) for sign in (-1, 1))
+    return qps.daqp_loop(d["P"], q, d["A"], lower, upper)
+
+
 RUNNERS = {
     **our_runners(ours),
     "MPAX": Runner(mpax, "mpax", range(64, 10_000, 64)),  # it tests every 64 steps
     "OSQP, in a loop": Runner(osqp_loop, "osqp", TOLERANCES),
+    "DAQP, in a loop": Runner(daqp_loop, "daqp", TOLERANCES),
     **qps.batched_peers(as_batch),
 }
