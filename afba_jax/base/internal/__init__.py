@@ -1,6 +1,6 @@
 """All that defines a primitive or reads a jaxpr, and so may break under a new JAX."""
 
-from afba_jax.base.internal.batching import by_lapack, largest_in_batch, one_at_a_time
+from afba_jax.base.internal.batching import batch_size, by_lapack, largest_in_batch, one_at_a_time
 from afba_jax.base.internal.closure import Closure, has_callables, is_closure, is_tied_to_precision
 from afba_jax.base.internal.fusion import (
     chosen,
@@ -23,6 +23,7 @@ from afba_jax.base.internal.widening import has_float64, with_float64
 __all__ = [
     "Closure",
     "Side",
+    "batch_size",
     "by_lapack",
     "chosen",
     "compiled_once",

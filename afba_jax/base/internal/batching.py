@@ -30,6 +30,15 @@ def largest_in_batch(vector: Vector) -> Vector:
     return jax.tree.map(_largest.bind, vector)
 
 
+@jax.custom_batching.custom_vmap
+def batch_size(array: Any) -> Any:
+    """The members that `vmap` gives `array`. XLA drops a branch that this constant rules out."""
+    return jnp.ones((), jnp.float32)
+
+
+batch_size.def_vmap(lambda size, _, array: (size * batch_size(array.sum(0)), False))
+
+
 def one_at_a_time(function: Callable[[Any], Any], argument: Any) -> Any:
     """function(argument), for work that is large or that few members of a batch need.
 

@@ -10,8 +10,7 @@ from afba_jax.base import tree
 from afba_jax.base.internal import largest_in_batch
 from afba_jax.base.linalg import dense
 from afba_jax.base.tree import Vector
-from afba_jax.methods.metrics import DiagonalMetric
-from afba_jax.methods.metrics.weights import equilibrated
+from afba_jax.methods import tuning
 from afba_jax.problems import Problem
 from afba_jax.problems.intervals import Intervals, Rows
 
@@ -42,13 +41,13 @@ class Coordinates(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, intervals: Intervals) -> "Coordinates":
-        x, y, _ = intervals
-        weights = equilibrated(problem, x, y, DiagonalMetric().scaling(problem, x, y))
-        columns = jax.lax.rsqrt(dense.packed(weights[0]))
+        x = intervals.x
         both = dense.transpose_of(
             lambda v: (problem.curvature(x, v), intervals.image(problem, v)), x
         )
-        P, G = jnp.split(both.T * columns, [len(columns)])
+        P, G = jnp.split(both.T, [len(both)])
+        columns = _units(jnp.diagonal(P), G[len(P) * intervals.bounds_x :] ** 2)
+        P, G = P * columns, G * columns
         rows = tree.safe_divide(1, jnp.linalg.norm(G, axis=1), 1)
         lower, upper = intervals.bounds(problem)
         is_equality = largest_in_batch(upper - lower) == 0
@@ -63,3 +62,17 @@ class Coordinates(NamedTuple):
 
     def unscaled(self, x: Columns, multipliers: Rows) -> tuple[Vector, Rows]:
         return dense.unpacked(self.columns * x, self.like), self.rows * multipliers
+
+
+def _units(curvatures: Columns, squares: Float[Array, "rows columns"]) -> Columns:
+    """Those in which h curves by 1. Where it is flat, Ruiz's passes even out the `squares` of L."""
+    is_curved = curvatures > 0
+
+    def evened(_: Array, metric: Columns) -> Columns:
+        shares = tree.safe_divide(1, squares @ (1 / metric)) @ squares / metric
+        return jnp.where(is_curved | (shares == 0), metric, metric * jnp.sqrt(shares))
+
+    logs = jnp.log(jnp.where(is_curved, curvatures, 1))
+    usual = jnp.exp(tree.safe_divide(*tree.totals(logs, is_curved)))
+    start = jnp.where(is_curved, curvatures, usual)
+    return jax.lax.rsqrt(jax.lax.fori_loop(0, tuning.RUIZ_PASSES, evened, start))

@@ -5,7 +5,7 @@ with a large penalty ρ, so that they take no slots and may repeat. This is the 
 multipliers. It starts from the true residuals, and so also removes the rounding of the last pass.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox.internal as eqxi
 import jax
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from afba_jax.base import tree
+from afba_jax.base.internal import batch_size
 from afba_jax.base.linalg import dense
 from afba_jax.base.tree import Count, Flag, Scalar
 from afba_jax.methods import tuning
@@ -28,6 +29,7 @@ _ATTEMPTS = (0.55, 0.45), (0.33, 0.33), (0.7, 0.6), (0.87, 0.75)
 _LEAST_PASSES, _MOST_PASSES = 3, 12
 _CLOSE = 1 / 3  # as a power of the rounding unit: an error that is worth a restart
 _FIRST_SLOTS, _SLOT_GROWTH = 8, 4  # a round costs the square of the slots, and few are often enough
+_LEAST_TIERED = 2**15  # entries of all members' factors, below which fewer slots save no time
 
 
 class Answer(NamedTuple):
@@ -71,14 +73,11 @@ def solved(
     def attempt(carry: tuple[Count, Answer]) -> tuple[Count, Answer]:
         count, best = carry
         factor = _Factor.of(program, shifts[count], 1 / softnesses[count])
-        held = y if is_linear else best.y
-        start = (
-            _Search(program, factor, is_linear),
-            best.x,
-            jnp.where(program.is_equality, best.y, held),
-        )
-        found = _in_tiers(*start, is_open(best), _FIRST_SLOTS)
-        found = found._replace(ray=jnp.where(_is_proof(program, found), found.ray, 0))
+        search = _Search(program, factor, is_linear)
+        first = search.first(best.x, best.y, y if is_linear else best.y, is_open(best))
+        found = _in_tiers(search, first, _FIRST_SLOTS)
+        if not is_linear:
+            found = found._replace(ray=jnp.where(_is_proof(program, found), found.ray, 0))
         is_better = (found.gain <= best.gain) | found.is_exact | found.is_infeasible
         return count + 1, tree.where(is_open(best) & is_better, found, best)
 
@@ -123,6 +122,7 @@ class _Pass(NamedTuple):
     count: Count
     point: _Point
     slots: Slots
+    guess: Rows
     is_open: Flag
     lacks_slots: Flag
 
@@ -134,7 +134,7 @@ class _Search(NamedTuple):
 
     def at(self, x: Columns, y: Rows, ray: Rows) -> _Point:
         P, G, _, q, lower, upper = self.program
-        image, residual = G @ x, P @ x + q + y @ G
+        image, residual = x @ G.T, x @ P + q + y @ G
         violation = image - jnp.clip(image + y, lower, upper)
         vectors = residual, violation, x, y, q, jnp.clip(0, lower, upper)
         dual, primal, x_size, y_size, slope, distance = tree.norms(*((v, 1.0) for v in vectors))
@@ -146,19 +146,30 @@ class _Search(NamedTuple):
         gain = tree.safe_divide(dual + primal, slope + distance, dual + primal)
         return _Point(Answer(x, y, ray, jnp.maximum(*errors), gain), image, residual)
 
+    def first(self, x: Columns, y: Rows, held: Rows, is_wanted: Flag) -> _Pass:
+        """From x and the y of the equalities, with a guess that the rows in `held` are active."""
+        program, zero = self.program, jnp.zeros_like(y)
+        bound = jnp.where(held > 0, program.upper, program.lower)
+        is_held = is_wanted & ~program.is_equality & (abs(bound) < absent_bound(x) ** 0.5)
+        guess = jnp.where(is_held, tree.finite(held / self.factor.units), 0)
+        point = self.at(x, jnp.where(program.is_equality, y, 0), zero)
+        count, slots = jnp.zeros((), jnp.int32), Slots.empty(1, x)
+        return _Pass(count, point, slots, guess, is_wanted, jnp.asarray(False))
+
     def next(self, last: _Pass, is_roomy: bool) -> _Pass:
+        """If any member runs out of slots, all keep their active rows and none moves."""
         (root, whitened, units, K, penalties), program = self.factor, self.program
         ((x, y, *_), image, residual), is_equality = last.point, program.is_equality
         above, below = image - program.upper, program.lower - image
-        pull = root @ residual + (penalties * above) @ whitened
-        fall = whitened @ pull
+        pull = residual @ root.T + (penalties * above) @ whitened
+        fall = pull @ whitened.T
         sides = (
             jnp.where(is_equality, -jnp.inf, units * gap) for gap in (above - fall, below + fall)
         )
         gaps = Gaps(*sides, y / units, jnp.linalg.norm(pull))
 
-        dual = rounds.tightened(last.slots, gaps, last.is_open)
-        dual = dual.applied(K) if self.is_linear else rounds.optimal(K, gaps, dual, is_roomy)
+        dual = rounds.tightened(last.slots, last.guess, gaps, last.is_open)
+        dual = rounds.optimal(K, gaps, dual, is_roomy, self.is_linear)
         dy = jnp.where(dual.is_active, units * dual.slots.spread(dual.changes, y), -y)
         dy = jnp.where(is_equality, 0, dy)
         dx = -(pull + dy @ whitened) @ root
@@ -166,43 +177,36 @@ class _Search(NamedTuple):
         ray = jnp.where(dual.outcome == Outcome.BLOCKED, units * dual.ray(), dy)
 
         lacks_slots = eqxi.unvmap_any(dual.outcome == Outcome.OUT_OF_SLOTS)
-        dx, dy = jnp.where(lacks_slots, 0, dx), jnp.where(lacks_slots & is_equality, 0, dy)
-        point = tree.where(last.is_open, self.at(x + dx, y + dy, ray), last.point)
-        error, count = point.answer.error, last.count + 1
+        point = self.at(x + dx, y + dy, jnp.zeros_like(y) if self.is_linear else ray)
+        point = tree.where(last.is_open & ~lacks_slots, point, last.point)
+        error, count = point.answer.error, last.count + ~lacks_slots
         helps = (error < last.point.answer.error / 2) | (count < _LEAST_PASSES)
         is_open = last.is_open & (lacks_slots | (helps & ~_is_rounding(error)))
-        return _Pass(count, point, dual.slots, is_open, lacks_slots)
+        return _Pass(count, point, dual.slots, dual.guess, is_open, lacks_slots)
 
 
-def _in_tiers(search: _Search, x: Columns, y: Rows, is_wanted: Flag, count: int) -> Answer:
+def _in_tiers(search: _Search, start: _Pass, count: int) -> Answer:
     """Passes with `count` slots, and with more as soon as any member runs out."""
-    program, factor, is_linear = search
-    most = min(program.G.shape)
-    is_roomy = 3 * count > 2 * most
-    count = most if is_roomy else count
-
-    bound = jnp.where(y > 0, program.upper, program.lower)
-    is_held = is_wanted & ~program.is_equality & (abs(bound) < absent_bound(x) ** 0.5)
-    guess = jnp.where(is_held, tree.finite(y / factor.units), 0)
-    is_crowded = jnp.asarray(False) if is_roomy else eqxi.unvmap_any(jnp.sum(guess != 0) > count)
-    slots = rounds.loaded(factor.K, jnp.where(is_crowded, 0, guess), count)
+    most = min(search.program.G.shape)
+    is_roomy = 2 * count > most
+    slots = start.slots.widened(most if is_roomy else count)
+    start = start._replace(slots=slots, lacks_slots=jnp.asarray(False))
 
     def unfinished(last: _Pass) -> Flag:
         return eqxi.unvmap_any(last.is_open) & ~last.lacks_slots & (last.count < _MOST_PASSES)
 
-    point = search.at(x, jnp.where(program.is_equality, y, 0), jnp.zeros_like(y))
-    start = _Pass(jnp.zeros((), jnp.int32), point, slots, is_wanted, is_crowded)
-    last = jax.lax.while_loop(unfinished, lambda last: search.next(last, is_roomy), start)
-    found = last.point.answer
+    def passes() -> _Pass:
+        return jax.lax.while_loop(unfinished, lambda last: search.next(last, is_roomy), start)
+
     if is_roomy:
-        return found
-
-    def with_more() -> Any:
-        start = found.x, jnp.where(is_crowded, y, found.y)
-        more = _in_tiers(search, *start, last.is_open, _SLOT_GROWTH * count)
-        return tree.where(last.is_open, more, found)
-
-    return jax.lax.cond(last.lacks_slots, with_more, lambda: found)
+        return passes().point.answer
+    is_worth = batch_size(start.point.residual) >= _LEAST_TIERED / most**2
+    last = jax.lax.cond(is_worth, passes, lambda: start._replace(lacks_slots=jnp.asarray(True)))
+    return jax.lax.cond(
+        last.lacks_slots,
+        lambda: _in_tiers(search, last, _SLOT_GROWTH * count),
+        lambda: last.point.answer,
+    )
 
 
 def _is_rounding(error: Scalar) -> Flag:

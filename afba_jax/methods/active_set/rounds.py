@@ -48,6 +48,8 @@ class Dual(NamedTuple):
     fall: Rows
     """K · changes."""
     is_active: Bool[Array, " rows"]
+    guess: Rows
+    """The multipliers of a warm start, for the rows that have yet to be tried."""
     entry: Entry
     side: Scalar
     """That of the row that is entering, or 0 if none is."""
@@ -55,7 +57,8 @@ class Dual(NamedTuple):
     outcome: Count
 
     def applied(self, K: Gram) -> "Dual":
-        fall = self.fall + jnp.sum(self.step[:, None] * K[self.slots.rows], axis=0)
+        # A slot that was just freed still names the row whose multiplier fell to 0.
+        fall = self.fall + jnp.zeros_like(self.fall).at[self.slots.rows].add(self.step) @ K
         return self._replace(fall=fall, way=self.way + jnp.max(abs(self.step)))
 
     def ray(self) -> Rows:
@@ -64,22 +67,7 @@ class Dual(NamedTuple):
         return self.side * jnp.where(own, 1, self.slots.spread(-self.entry.shares, self.fall))
 
 
-def loaded(K: Gram, guess: Rows, count: int) -> Slots:
-    """The rows that have a multiplier, largest first, but for those that depend on earlier ones."""
-
-    def load(carry: tuple[Slots, Rows]) -> tuple[Slots, Rows]:
-        slots, left = carry
-        entry = slots.entry(K, _largest(abs(left)))
-        side = jnp.sign(left[entry.row])
-        joins = (side != 0) & (entry.novelty > 0)
-        left = jnp.where(jnp.arange(len(left)) == entry.row, 0, left)
-        return slots.with_row(entry, side, joins & slots.next_free), left
-
-    start = Slots.empty(count, K), guess
-    return jax.lax.while_loop(lambda c: eqxi.unvmap_any(jnp.any(c[1] != 0)), load, start)[0]
-
-
-def tightened(slots: Slots, gaps: Gaps, is_wanted: Flag) -> Dual:
+def tightened(slots: Slots, guess: Rows, gaps: Gaps, is_wanted: Flag) -> Dual:
     """The start, with the step that brings the rows in `slots` to their bounds."""
     excess = jnp.where(slots.sides > 0, gaps.above[slots.rows], -gaps.below[slots.rows])
     step = slots.solve(jnp.where(slots.sides == 0, 0, excess))
@@ -87,34 +75,43 @@ def tightened(slots: Slots, gaps: Gaps, is_wanted: Flag) -> Dual:
     zero, outcome = jnp.zeros_like(gaps.way), jnp.where(is_wanted, Outcome.OPEN, Outcome.SOLVED)
     none = Entry(slots.rows[0], jnp.zeros_like(step), zero)
     fall = jnp.zeros_like(gaps.above)
-    return Dual(slots, step, step, fall, is_active, none, zero, gaps.way, outcome.astype(jnp.int32))
+    outcome = outcome.astype(jnp.int32)
+    return Dual(slots, step, step, fall, is_active, guess, none, zero, gaps.way, outcome)
 
 
-def optimal(K: Gram, gaps: Gaps, dual: Dual, is_roomy: bool) -> Dual:
-    """After rounds until all members have ended. Unless the slots are `is_roomy`, one may run out."""
+def optimal(K: Gram, gaps: Gaps, dual: Dual, is_roomy: bool, is_linear: bool) -> Dual:
+    """After rounds until all members have ended. Unless the slots are `is_roomy`, one may run out.
+
+    If it `is_linear`, the guessed rows join and nothing else changes.
+    """
 
     def unfinished(carry: tuple[Count, Dual]) -> Flag:
         count, dual = carry
         has_slots = ~eqxi.unvmap_any(dual.outcome == Outcome.OUT_OF_SLOTS)
-        has_rounds = count < _ROUNDS_PER_SLOT * len(dual.step)
+        has_rounds = count < _ROUNDS_PER_SLOT * len(dual.step) + len(K)
         return eqxi.unvmap_any(dual.outcome == Outcome.OPEN) & has_slots & has_rounds
 
     def iterate(carry: tuple[Count, Dual]) -> tuple[Count, Dual]:
-        return carry[0] + 1, _round(K, gaps, carry[1].applied(K), is_roomy)
+        return carry[0] + 1, _round(K, gaps, carry[1].applied(K), is_roomy, is_linear)
 
     return jax.lax.while_loop(unfinished, iterate, (0, dual))[1]
 
 
-def _round(K: Gram, gaps: Gaps, dual: Dual, is_roomy: bool) -> Dual:
+def _round(K: Gram, gaps: Gaps, dual: Dual, is_roomy: bool, is_linear: bool) -> Dual:
     slots, eps, is_open = dual.slots, jnp.finfo(K.dtype).eps, dual.outcome == Outcome.OPEN
     above, below, is_entering = gaps.above - dual.fall, gaps.below + dual.fall, dual.side != 0
-    worst = _largest(jnp.where(dual.is_active, -jnp.inf, jnp.maximum(above, below)))
+    # Guessed rows come first, the largest multiplier foremost, and join whatever their signs.
+    violations = jnp.where(dual.is_active, -jnp.inf, jnp.maximum(above, below))
+    is_guessing = jnp.any(dual.guess != 0)
+    worst = _largest(jnp.where(is_guessing, abs(dual.guess), violations))
     entry = slots.entry(K, jnp.where(is_entering, dual.entry.row, worst))
     row, shares = entry.row, entry.shares
     over, under = gaps.above[row] - dual.fall[row], gaps.below[row] + dual.fall[row]
-    side = jnp.where(is_entering, dual.side, jnp.copysign(1, over - under))
-    violation = jnp.where(side > 0, over, under)
-    is_violated = is_entering | ((violation > _NOISE * eps * dual.way) & ~dual.is_active[row])
+    side = jnp.copysign(1, jnp.where(is_guessing, dual.guess[row], over - under))
+    side = jnp.where(is_entering, dual.side, side)
+    violation, is_searching = jnp.where(side > 0, over, under), ~is_guessing & (not is_linear)
+    is_violated = (violation > _NOISE * eps * dual.way) & ~dual.is_active[row]
+    is_violated = is_entering | (is_searching & is_violated)
 
     # How far the new multiplier can grow before its row is tight, and before each other is 0.
     multipliers = gaps.multipliers[slots.rows] + dual.changes
@@ -124,21 +121,22 @@ def _round(K: Gram, gaps: Gaps, dual: Dual, is_roomy: bool) -> Dual:
     shrinks = is_violated & (rates > eps**_LEAST_SHARE * jnp.max(abs(shares)))
     limits = jnp.where(shrinks, sizes / rates, jnp.inf)
     # A warm start can hold a multiplier of the wrong sign. It leaves before any row enters.
-    is_wrong = ~is_entering & jnp.any(sizes < 0)
+    is_wrong = is_searching & ~is_entering & jnp.any(sizes < 0)
     limits = jnp.where(is_wrong, sizes, limits)
 
-    leaves = is_open & (is_wrong | (jnp.min(limits) < full))
-    joins = is_open & is_violated & ~leaves & has_room
+    leaves = is_open & (is_wrong | (jnp.min(limits) < full)) & (not is_linear)
+    joins = is_open & (is_guessing | is_violated) & ~leaves & has_room
     leaving = leaves & (jnp.arange(len(limits)) == _largest(-limits))
     free = joins & slots.next_free
-    fewer, coupled = slots.without(leaving)
+    fewer, coupled = (slots, 0) if is_linear else slots.without(leaving)
     step = jnp.where(joins, side * full * jnp.where(free, 1, -shares), 0)
     step -= jnp.sum(jnp.where(leaving, multipliers, 0)) * coupled
     changes = jnp.where(free, -gaps.multipliers[row], dual.changes) + step
 
     toggled = jnp.where(joins, row, jnp.max(jnp.where(leaving, slots.rows, -1)))
+    overflows, places = joins & slots.is_full, jnp.arange(len(above))
     outcome = jnp.select(
-        [~is_open, joins & slots.is_full, leaves | joins, is_violated],
+        [~is_open, overflows, leaves | joins | is_guessing, is_violated],
         [dual.outcome, Outcome.OUT_OF_SLOTS, Outcome.OPEN, Outcome.BLOCKED],
         Outcome.SOLVED,
     )
@@ -146,7 +144,8 @@ def _round(K: Gram, gaps: Gaps, dual: Dual, is_roomy: bool) -> Dual:
         slots=fewer.with_row(entry, side, free),
         changes=changes,
         step=step,
-        is_active=dual.is_active ^ (jnp.arange(len(above)) == toggled),
+        is_active=dual.is_active ^ (places == toggled),
+        guess=jnp.where((places == row) & ~overflows, 0, dual.guess),
         entry=entry,
         side=jnp.where(is_open, jnp.where(is_violated & ~is_wrong & ~joins, side, 0), dual.side),
         outcome=outcome.astype(jnp.int32),

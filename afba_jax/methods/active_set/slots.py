@@ -41,6 +41,9 @@ class Slots(NamedTuple):
         zeros = jnp.zeros((count, count), like.dtype)
         return Slots(jnp.zeros(count, jnp.int32), zeros[0], zeros)
 
+    def widened(self, count: int) -> "Slots":
+        return Slots(*(jnp.pad(part, (0, count - len(part))) for part in self))
+
     @property
     def is_full(self) -> Flag:
         return jnp.all(self.sides != 0)

@@ -129,20 +129,30 @@ class DenseMetric(FactorisedMetric):
         return _on_packed(lambda r: rows @ r / (curvatures + rho * penalties) @ rows, x)
 
 
-class CholeskyMetric(FactorisedMetric):
-    """The same Γ₁, factorised for each run of steps. It suits a solve that will hardly take any."""
+class FixedMetric(FactorisedMetric):
+    """It keeps ρ = 1, which the weights make nearly best. It suits steps that a finish cuts short.
 
-    name: ClassVar[str] = DenseMetric.name
-    refactorises: ClassVar[bool] = True
+    One Cholesky factor then serves all steps, and all members of a batch.
+    """
+
+    def steps(self, penalties: Steps) -> Steps:
+        return super().steps(Steps(1.0, 1.0))
+
+    def next_penalties(
+        self, problem: Problem, penalties: Steps, geometry: Geometry, leg: Leg, u0: Vector
+    ) -> tuple[Steps, Geometry]:
+        return penalties, geometry
+
+
+class CholeskyMetric(FixedMetric):
+    name: ClassVar[str] = DenseMetric.name  # a run of either can go on in the other
 
     def factorised(self, problem: Problem, plain: Weights, held: Holds) -> tuple[Weights, Any]:
-        weights, *matrices = _weighted_matrices(problem, plain, held)
-        return weights, matrices
+        weights, H, M = _weighted_matrices(problem, plain, held)
+        return weights, dense.whitened(H + M, jnp.eye(len(H), dtype=H.dtype))
 
     def inverse(self, problem: Problem, x: Vector, rho: Scalar) -> LinearMap:
-        H, M = self.factor
-        root = dense.whitened(H + rho * M, jnp.eye(len(H), dtype=H.dtype))
-        return _on_packed(lambda r: root @ r @ root, x)
+        return _on_packed(lambda r: self.factor @ r @ self.factor, x)
 
 
 class LowRankMetric(FactorisedMetric):

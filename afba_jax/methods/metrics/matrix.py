@@ -35,8 +35,6 @@ class MatrixMetric(DiagonalMetric):
     """A subclass gives the `basis`. Tolerances and derivatives still use the diagonal geometry."""
 
     first_relaxation: ClassVar[float] = tuning.EARLY_RELAXATION
-    refactorises: ClassVar[bool] = False
-    """Whether `basis` is too dear to build for a run of no steps."""
 
     def prepared_for(self, problem: Problem, x: Vector, y: Vector) -> Self:
         """This metric with any factorisation that serves all penalties."""

@@ -56,14 +56,16 @@ def holds(problem: Problem, x: Vector, y: Vector) -> Holds:
             return tree.add(like, tuning.FAR), like
         signs = jax.tree.map(jnp.sign, tree.noise_like(like))
 
-        def proxes(reach: Array) -> tuple[Vector, Vector]:
-            point = tree.multiply(reach, signs)
-            return function.prox(point, 1.0), function.conjugate_prox(point, 1.0)
+        reaches = jnp.array([1, -1, tuning.FAR, -tuning.FAR], tree.real_dtype(like))
 
-        found = jax.lax.map(
-            proxes, jnp.array([1, -1, tuning.FAR, -tuning.FAR], tree.real_dtype(like))
-        )
-        return largest_in_batch(jax.tree.map(lambda outputs: jnp.ptp(outputs, axis=0), found))
+        def widened(index: Array, ends: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            point = tree.multiply(reaches[index], signs)
+            found = function.prox(point, 1.0), function.conjugate_prox(point, 1.0)
+            least, most = tree.where(index == 0, (found, found), ends)
+            return jax.tree.map(jnp.minimum, least, found), jax.tree.map(jnp.maximum, most, found)
+
+        least, most = jax.lax.fori_loop(0, len(reaches), widened, 2 * ((like, like),))
+        return largest_in_batch(tree.subtract(most, least))
 
     widths, forces = (
         _pooled(problem, pair)
