@@ -5,7 +5,6 @@ does several operations in that time.
 """
 
 import math
-from typing import Any
 
 import jax
 
@@ -13,6 +12,7 @@ from afba_jax.base import tree
 from afba_jax.base.arrays import is_inexact
 from afba_jax.base.linalg.dense import real_size
 from afba_jax.base.spaces import Space
+from afba_jax.methods import bands
 from afba_jax.problems import AbstractProblem, Problem
 
 MOST_ENTRIES = 2**22
@@ -23,7 +23,7 @@ MOST_NAMED = 2**14
 _VECTOR_READS, _OVERHEAD = 16, 2**12
 _MOST_SLOWDOWN = 8  # a factorised metric saves more steps than this where it matters at all
 _LARGEST_SIDE = 512  # its eigendecomposition then takes about as long as a thousand steps
-_WIDEST_BAND, _SHORTEST_BANDED = 8, 128
+_FACTOR_BLOCKS = 7  # for each stage
 _NEWTON_STEPS = 128  # a fit takes fewer, and a degenerate LP more
 _BANDED_FACTOR, _BANDED_STEP = 256, 8  # in matrix-free steps
 _EARLIEST_FINISH, _LATEST_FINISH = 2**10, 2**16
@@ -44,24 +44,12 @@ def affords_factor(problem: Problem, space: Space, side: int) -> bool:
     return fits and 2 * n * side <= _MOST_SLOWDOWN * step(problem, space)
 
 
-def bandwidth(problem: Problem, space: Space) -> int | None:
-    """That of ∇²h + L*L and of the Jacobians of all proxes, if x is a long real vector."""
-    f, g, h, L = problem.f, problem.total_g, problem.h, problem.coupling
-    is_vector = isinstance(space, jax.ShapeDtypeStruct) and space.ndim == 1
-    if not (is_vector and space.dtype.kind == "f" and space.size > _SHORTEST_BANDED):
-        return None
-    if not all(term is None or term.is_separable for term in (f, g)):
-        return None
-    widths: list[Any] = [
-        0 if h is None else h.hessian_bandwidth(space),
-        0 if L is None else L.gram_bandwidth(space),
-    ]
-    return None if None in widths or not 0 < max(widths) <= _WIDEST_BAND else max(widths)
-
-
 def affords_band(problem: Problem, space: Space) -> bool:
     """Whether the banded metric saves more than it costs. On first differences it saves little."""
-    return (bandwidth(problem, space) or 0) > 1
+    found = bands.stages(problem, space)
+    if found is None or found.places is None:
+        return found is not None and found.width > 1
+    return _FACTOR_BLOCKS * found.count * found.width**2 <= _MOST_SLOWDOWN * step(problem, space)
 
 
 def handover(problem: Problem, space: Space) -> int | None:
@@ -70,7 +58,7 @@ def handover(problem: Problem, space: Space) -> int | None:
     Handing over then about doubles the time of a solve that would have ended without it.
     """
     n = real_size(space)
-    if bandwidth(problem, space) is not None:
+    if bands.stages(problem, space) is not None:
         ratio = _BANDED_FACTOR / (_BANDED_STEP if affords_band(problem, space) else 1)
     elif 0 < n**2 <= MOST_ENTRIES:
         ratio = n / 8 + n**3 / 32 / step(problem, space)  # the Jacobian, and its factor

@@ -10,7 +10,7 @@ from afba_jax.base import tree
 from afba_jax.base.linalg import banded, dense
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Count, Scalar, Vector
-from afba_jax.methods import costs, tuning
+from afba_jax.methods import bands, costs, tuning
 from afba_jax.methods.base import Method, State
 from afba_jax.methods.line_search import line_search
 from afba_jax.methods.metrics import DiagonalMetric, Geometry
@@ -64,7 +64,7 @@ class Newton(Method[NewtonState]):
     def measure(self, problem: AbstractProblem, x: Vector, y: Vector) -> Geometry:
         if not isinstance(problem, Problem):
             raise TypeError("Newton solves a `Problem`. Leave `method` out for an inclusion.")
-        if costs.bandwidth(problem, space_of(x)) is None and dense.real_size(x) > costs.MOST_NAMED:
+        if bands.stages(problem, space_of(x)) is None and dense.real_size(x) > costs.MOST_NAMED:
             raise ValueError(
                 f"`method` is Newton, which would factorise a matrix for {dense.real_size(x):,} "
                 f"unknowns and takes at most {costs.MOST_NAMED:,}. Leave `method` out."
@@ -151,6 +151,6 @@ class Newton(Method[NewtonState]):
 
 
 def _inverse(problem: Problem, jacobian: Callable[[Vector], Vector], like: Vector) -> Any:
-    if (width := costs.bandwidth(problem, space_of(like))) is None:
+    if (stages := bands.stages(problem, space_of(like))) is None:
         return dense.inverse(jacobian, like)
-    return banded.inverse(jacobian, like, width)
+    return banded.inverse(jacobian, like, stages)

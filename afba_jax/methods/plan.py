@@ -22,6 +22,7 @@ from afba_jax.methods.metrics.factorised import (
     CholeskyMetric,
     DenseMetric,
     LowRankMetric,
+    SharedBandedMetric,
 )
 from afba_jax.methods.splittings.afba import AFBA
 from afba_jax.methods.splittings.base import Splitting
@@ -73,6 +74,8 @@ RULES = (
          "One factorisation of h and L is cheap, and then their conditioning costs no steps."),
     Rule(Has.LOW_RANK, MatrixStep, LowRankMetric(), None,
          "L has few rows, so factorising that side is cheap, and its conditioning costs no steps."),
+    Rule(Has.BANDED | Has.PROGRAM, MatrixStep, SharedBandedMetric(), None,
+         "It is a QP in stages, so one banded factor serves a whole batch, in time linear in them."),
     Rule(Has.BANDED, MatrixStep, BandedMetric(), None,
          "h and L are banded, so factorising them takes time linear in their size."),
     Rule(Has.WIDE_AND_SPARSE, ProximalGradient, _ROUGH, lambda step: WorkingSet(SecantFISTA(step)),

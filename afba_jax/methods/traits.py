@@ -13,10 +13,11 @@ from afba_jax.base.term import Term
 from afba_jax.functions import Function, Linear, Quadratic, SquaredL2
 from afba_jax.functions.calculus.sums import AddQuadratic, Tilted
 from afba_jax.functions.custom import has_denoiser
-from afba_jax.methods import costs, tuning
+from afba_jax.methods import bands, costs, tuning
 from afba_jax.methods.accelerations.working_set import set_size
 from afba_jax.methods.finishes.active_set import ActiveSetFinish
 from afba_jax.methods.finishes.base import Finish
+from afba_jax.methods.finishes.interior import InteriorFinish
 from afba_jax.methods.finishes.newton import NewtonFinish
 from afba_jax.methods.metrics.fourier import with_fourier_h
 from afba_jax.methods.metrics.probing import holds_data
@@ -54,6 +55,8 @@ class Has(enum.Flag):
     """f keeps most entries at 0, and h is a loss of a wide matrix."""
     MANY_VIEWS = enum.auto()
     """A loss of an X-ray transform splits by views, on one device, and there is a g."""
+    PROGRAM = enum.auto()
+    """It is an LP or a QP."""
     SOLVED_AT_ONCE = enum.auto()
     """It is a QP so small that an active-set method comes before any step."""
     SMALL = enum.auto()
@@ -90,18 +93,25 @@ def arranged(problem: AbstractProblem, space: Space | None) -> tuple[Arranged, F
     if not after and _has_many_views(problem, space):
         return Arranged(problem, Has.MANY_VIEWS, []), None
     found = _factorised(problem, space, finish) or _matrix_free(problem, space)
-    if Has.SMALL in found.traits and is_program(found.problem):
-        steps = costs.active_set(found.problem, space)  # pyright: ignore
-        if steps == 0:
-            found = found._replace(traits=found.traits | Has.SOLVED_AT_ONCE)
-        if steps is not None:
-            finish = ActiveSetFinish(steps or tuning.SECOND_TRY, opens=steps == 0)
+    if finish and isinstance(found.problem, Problem) and is_program(found.problem):
+        traits, finish = _for_program(found.problem, found.traits | Has.PROGRAM, space, finish)
+        found = found._replace(traits=traits)
     return found, finish
+
+
+def _for_program(problem: Problem, traits: Has, space: Space, newton: Finish) -> tuple[Has, Finish]:
+    """An LP or a QP may have a better finish."""
+    if bands.stages(problem, space) is not None:
+        return traits, InteriorFinish(tuning.SHARED_STEPS, opens=True)
+    steps = costs.active_set(problem, space) if Has.SMALL in traits else None
+    if steps == 0:
+        return traits | Has.SOLVED_AT_ONCE, ActiveSetFinish(tuning.SECOND_TRY, opens=True)
+    return traits, newton if steps is None else ActiveSetFinish(steps)
 
 
 def has_exact_factor(problem: AbstractProblem, space: Space) -> bool:
     """Whether it is a QP whose finish can solve the equations of any set of active rows."""
-    return isinstance(arranged(problem, space)[1], ActiveSetFinish)
+    return isinstance(arranged(problem, space)[1], ActiveSetFinish | InteriorFinish)
 
 
 def _has_many_views(problem: AbstractProblem, space: Space) -> bool:

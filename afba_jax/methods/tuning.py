@@ -165,6 +165,8 @@ FINISH_STEPS, FINISH_PATIENCE, FINISH_PROGRESS = 512, 24, 0.9
 """The most steps; and the most subproblems in which the residual does not fall to this share."""
 EXACT_ROUNDING, CLOSE_ROUNDING, CLOSE_PATIENCE = 64, 1e7, 3
 """It ends at a residual of so many rounding units, or at so many after fewer idle subproblems."""
+SHARED_STEPS = 256
+"""The steps that a batch takes before interior-point steps. These cost about twice as much."""
 SECOND_TRY = 64
 """The step at which an active-set method that failed from the start is tried again."""
 FINISH_GAIN = 100

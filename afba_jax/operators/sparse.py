@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Inexact, Int
 
 from afba_jax.base.arrays import as_array, is_concrete
+from afba_jax.base.linalg.stages import Pattern, found_in
 from afba_jax.base.selection import Selection
 from afba_jax.base.spaces import Space, array_space
 from afba_jax.base.tree import Scalar
@@ -19,6 +20,7 @@ from afba_jax.operators.base import Operator
 from afba_jax.operators.matrix import Stored, holder_bound
 
 _WIDEST_CHUNK, _WIDEST_BAND = 8, 16
+_FEWEST_REORDERED = 512  # columns. A dense factor serves fewer.
 _SCATTER_COST = 2  # adding a chunk into its row costs about as much as two of its slots
 
 
@@ -75,7 +77,9 @@ class Sparse(Stored):
     is_sorted: bool = eqx.field(static=True)
     """Whether chunks come in the order of their rows, as they do unless the indices are traced."""
     band: int | None = eqx.field(static=True)
-    """The longest span of a row, if it is a sliver of the width. Other patterns share a program."""
+    """The longest span of a row, if it is a sliver of the width."""
+    pattern: Pattern | None = eqx.field(static=True)
+    """Kept if some order of the columns gives a narrow band. Other patterns share a program."""
 
     def __init__(self, matrix: Any, *, name: str = "matrix"):
         if len(matrix.shape) != 2:
@@ -85,6 +89,7 @@ class Sparse(Stored):
         self.shape = height, width = tuple(map(int, matrix.shape))  # pyright: ignore
         self.is_sorted = is_concrete((rows, columns))
         self.band = _band(rows, columns, height, width)
+        self.pattern = None if self.band == 0 else _pattern(rows, columns, height, width)
         self.layouts = (
             _lay_out(rows, columns, height, width),
             _lay_out(columns, rows, width, height),
@@ -239,6 +244,14 @@ def _band(rows: Any, columns: Any, height: int, width: int) -> int | None:
     np.minimum.at(first, rows[inside], columns[inside])
     span = int(np.max(columns[inside] - first[rows[inside]], initial=0))
     return span if span <= _WIDEST_BAND < width // 8 else None
+
+
+def _pattern(rows: Any, columns: Any, height: int, width: int) -> Pattern | None:
+    if width <= _FEWEST_REORDERED or not is_concrete((rows, columns)):
+        return None
+    inside = (rows < height) & (columns < width)
+    pattern = Pattern(rows[inside], columns[inside], (height, width))
+    return pattern if found_in(pattern) else None
 
 
 def _lay_out(rows: Any, columns: Any, height: int, width: int) -> Chunks:

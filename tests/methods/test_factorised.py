@@ -13,6 +13,7 @@ import afba_jax as afba
 from afba_jax import functions as fn
 from afba_jax import operators as op
 from afba_jax.base.linalg import banded
+from afba_jax.base.linalg.stages import Stages
 from afba_jax.base.scope import scoped
 
 
@@ -87,7 +88,8 @@ def test_a_wide_matrix_is_factorised_on_its_short_side(rng):
 def test_the_banded_inverse_is_that_of_numpy(rng, size, width):
     D = sum(np.diag(rng.normal(size=size - k), k) for k in range(width + 1))
     matrix, b = D.T @ D + 0.01 * np.eye(size), rng.normal(size=size)
-    found = jax.jit(scoped(lambda b: banded.inverse(lambda v: jnp.dot(matrix, v), b, width)(b)))(b)
+    stages = Stages.of_band(len(b), width)
+    found = jax.jit(scoped(lambda b: banded.inverse(lambda v: jnp.dot(matrix, v), b, stages)(b)))(b)
     np.testing.assert_allclose(found, np.linalg.solve(matrix, b), rtol=1e-7, atol=1e-9)
 
 

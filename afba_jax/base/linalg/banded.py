@@ -9,29 +9,37 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from afba_jax.base.internal import by_lapack
 from afba_jax.base.linalg import dense
 from afba_jax.base.linalg.linear import LinearMap
+from afba_jax.base.linalg.stages import Stages
 
 _PIECE = 3  # blocks. A longer piece costs more to apply, and a shorter one needs more levels.
 _LARGEST_WHOLE = 64
+_WIDEST_UNROLLED = 8
 
 Blocks = Float[Array, "count width width"]
 Rows = Float[Array, "count width"]
 
 
-def inverse(linear: LinearMap, like: Array, width: int) -> LinearMap:
-    """That of a map on real vectors whose entries (i, j) are 0 for |i − j| > `width`."""
-    size, count = len(like), -(-len(like) // width)
+def inverse(linear: LinearMap, like: Array, stages: Stages) -> LinearMap:
+    """That of a map on real vectors that couples only neighbouring `stages`."""
+    size, (width, count, places) = len(like), stages
 
     def as_rows(vector: Array) -> Rows:
-        return jnp.pad(vector, (0, count * width - size)).reshape(count, width)
+        if places is None:
+            return jnp.pad(vector, (0, count * width - size)).reshape(count, width)
+        sources = np.full(count * width, size, places.dtype)
+        sources[places] = np.arange(size)
+        return jnp.append(vector, 0)[sources].reshape(count, width)
 
     def comb(phase: Array) -> Rows:
-        return as_rows(linear((jnp.arange(size) % (3 * width) == phase).astype(like.dtype)))
+        order = jnp.arange(size) if places is None else jnp.asarray(places)
+        return as_rows(linear((order % (3 * width) == phase).astype(like.dtype)))
 
     # Columns three blocks apart share no row, so one product reads them all.
     combs = jax.vmap(comb)(jnp.arange(3 * width)).reshape(3, width, count, width)
@@ -39,7 +47,7 @@ def inverse(linear: LinearMap, like: Array, width: int) -> LinearMap:
     diagonal, left = (combs[(index - back) % 3, :, index].mT for back in (0, 1))
     shift = dense.shifted_diagonal(jnp.diagonal(diagonal, axis1=1, axis2=2), 1)
     solve = _dissected(diagonal + shift[..., None] * jnp.eye(width, dtype=like.dtype), left)
-    return lambda b: solve(as_rows(b)).ravel()[:size]
+    return lambda b: solve(as_rows(b)).ravel()[slice(size) if places is None else places]
 
 
 def diagonals(linear: LinearMap, like: Array, width: int) -> Float[Array, "n band"]:
@@ -106,6 +114,8 @@ def _dissected(diagonal: Blocks, left: Blocks) -> Callable[[Rows], Rows]:
 
 
 def _times(matrices: Float[Array, "m n count"], vectors: Float[Array, "n count"]) -> Array:
+    if len(vectors) > _PIECE * _WIDEST_UNROLLED:
+        return jnp.sum(matrices * vectors[None], axis=1)
     terms = [matrices[:, j] * vectors[j] for j in range(len(vectors))]
     return sum(terms[1:], terms[0])  # a CPU is slow at reductions over a short axis
 

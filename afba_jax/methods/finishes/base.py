@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import precision_of, with_precision
-from afba_jax.base.internal import has_float64, with_float64
+from afba_jax.base.internal import has_float64, one_at_a_time, with_float64
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.methods.finishes.rounding import rounded
 from afba_jax.methods.metrics import Geometry
@@ -83,6 +83,24 @@ class Finish(eqx.Module):
         fourfolds = sum(self.after << shift for shift in range(0, 31 - self.after.bit_length(), 2))
         is_fourfold = (clock & (clock - 1) == 0) & (clock & fourfolds != 0)
         return is_fourfold | (clock == 0) if self.opens else is_fourfold
+
+
+class LargeFinish(Finish):
+    """One that factorises matrices of each member's own, and so runs for few at a time."""
+
+    def polished(
+        self, problem: AbstractProblem, z: Vector, geometry: Geometry, is_due: Flag
+    ) -> Polished:
+        def if_due(arguments: Any) -> Polished:
+            _, z, geometry, is_due = arguments
+            no, unknown = jnp.asarray(False), jnp.full_like(geometry.norm, jnp.inf)
+            return jax.lax.cond(
+                is_due,
+                lambda: Finish.polished(self, *arguments),
+                lambda: Polished(z, no, no, unknown),
+            )
+
+        return one_at_a_time(if_due, (problem, z, geometry, is_due))
 
 
 def _worst_entry(problem: Problem, probe: Probe) -> Scalar:

@@ -1,17 +1,16 @@
 """Newton steps that carry a slow solve most of the way. The solve's own method then goes on."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from afba_jax.base import tree
-from afba_jax.base.internal import one_at_a_time
 from afba_jax.base.tree import Count, Flag, Vector
 from afba_jax.methods import tuning
-from afba_jax.methods.finishes.base import Finish, Polished
+from afba_jax.methods.finishes.base import LargeFinish, Polished
 from afba_jax.methods.finishes.valleys import hides_a_slope
 from afba_jax.methods.metrics import Geometry
 from afba_jax.methods.metrics.probing import holds_data
@@ -20,7 +19,7 @@ from afba_jax.operators import Identity
 from afba_jax.problems import AbstractProblem, Probe, Problem
 
 
-class NewtonFinish(Finish):
+class NewtonFinish(LargeFinish):
     def prepared_for(self, problem: AbstractProblem, x: Vector) -> Self:
         return type(self)(self.after, distrusts=hides_a_slope(*tree.stop_gradient((problem, x))))
 
@@ -31,22 +30,6 @@ class NewtonFinish(Finish):
         self, problem: AbstractProblem, z: Vector, geometry: Geometry, is_due: Flag
     ) -> tuple[Polished, Probe]:
         return _newton(problem, z, geometry)
-
-    def polished(
-        self, problem: AbstractProblem, z: Vector, geometry: Geometry, is_due: Flag
-    ) -> Polished:
-        """On a CPU the members of a batch take turns, so that only those that are due cost time."""
-
-        def if_due(arguments: Any) -> Polished:
-            _, z, geometry, is_due = arguments
-            no, unknown = jnp.asarray(False), jnp.full_like(geometry.norm, jnp.inf)
-            return jax.lax.cond(
-                is_due,
-                lambda: Finish.polished(self, *arguments),
-                lambda: Polished(z, no, no, unknown),
-            )
-
-        return one_at_a_time(if_due, (problem, z, geometry, is_due))
 
 
 class _Search(NamedTuple):

@@ -11,7 +11,7 @@ from afba_jax.base.internal import stored
 from afba_jax.base.linalg import banded
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Scalar, Vector
-from afba_jax.methods import costs, tuning
+from afba_jax.methods import bands, tuning
 from afba_jax.methods.metrics import Geometry
 from afba_jax.problems import AbstractProblem, Problem
 
@@ -59,4 +59,4 @@ def _bandwidth(problem: AbstractProblem, x: Vector) -> int | None:
     """That of L*L, if g has a value to spoil and no f must hold exactly."""
     if not isinstance(problem, Problem) or problem.f is not None or problem.total_g is None:
         return None
-    return None if problem.total_g.is_indicator else costs.bandwidth(problem, space_of(x))
+    return None if problem.total_g.is_indicator else bands.bandwidth(problem, space_of(x))

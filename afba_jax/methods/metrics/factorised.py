@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base import tree
-from afba_jax.base.internal import by_lapack
+from afba_jax.base.internal import by_lapack, largest_in_batch
 from afba_jax.base.linalg import banded, dense
 from afba_jax.base.linalg.linear import LinearMap
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Scalar, Vector
 from afba_jax.functions.catalogue.cones import with_tied_cones
-from afba_jax.methods import costs, tuning
+from afba_jax.methods import bands, tuning
 from afba_jax.methods.metrics.balance import distances_moved, rebalance
 from afba_jax.methods.metrics.base import Leg, Scaling
 from afba_jax.methods.metrics.geometry import Geometry
@@ -129,11 +129,10 @@ class DenseMetric(FactorisedMetric):
         return _on_packed(lambda r: rows @ r / (curvatures + rho * penalties) @ rows, x)
 
 
-class FixedMetric(FactorisedMetric):
-    """It keeps ρ = 1, which the weights make nearly best. It suits steps that a finish cuts short.
+class CholeskyMetric(FactorisedMetric):
+    """Γ₁ for ρ = 1, which the weights make nearly best. It suits steps that a finish cuts short."""
 
-    One Cholesky factor then serves all steps, and all members of a batch.
-    """
+    name: ClassVar[str] = DenseMetric.name  # a run of either can go on in the other
 
     def steps(self, penalties: Steps) -> Steps:
         return super().steps(Steps(1.0, 1.0))
@@ -142,10 +141,6 @@ class FixedMetric(FactorisedMetric):
         self, problem: Problem, penalties: Steps, geometry: Geometry, leg: Leg, u0: Vector
     ) -> tuple[Steps, Geometry]:
         return penalties, geometry
-
-
-class CholeskyMetric(FixedMetric):
-    name: ClassVar[str] = DenseMetric.name  # a run of either can go on in the other
 
     def factorised(self, problem: Problem, plain: Weights, held: Holds) -> tuple[Weights, Any]:
         weights, H, M = _weighted_matrices(problem, plain, held)
@@ -194,7 +189,23 @@ class BandedMetric(FactorisedMetric):
             coupled = problem.couple_adjoint(tree.multiply(rhos, problem.couple(v)))
             return problem.curvature(jnp.zeros_like(v), v) + rho0 * v + coupled
 
-        return banded.inverse(product, x, costs.bandwidth(problem, space_of(x)))  # pyright: ignore
+        return banded.inverse(product, x, bands.stages(problem, space_of(x)))  # pyright: ignore
+
+
+class SharedBandedMetric(BandedMetric):
+    """All members of a batch take its largest ρ, so that shared matrices have one factor."""
+
+    has_dear_basis: ClassVar[bool] = True
+
+    def steps(self, penalties: Steps) -> Steps:
+        return super().steps(penalties._replace(dual=_shared(penalties.dual)))
+
+    def inverse(self, problem: Problem, x: Array, rho: Scalar) -> LinearMap:
+        return super().inverse(problem, x, _shared(rho))
+
+
+def _shared(rho: Scalar) -> Scalar:
+    return largest_in_batch(tree.finite(tree.stop_gradient(rho)))
 
 
 def _weighted_matrices(

@@ -35,6 +35,8 @@ class MatrixMetric(DiagonalMetric):
     """A subclass gives the `basis`. Tolerances and derivatives still use the diagonal geometry."""
 
     first_relaxation: ClassVar[float] = tuning.EARLY_RELAXATION
+    has_dear_basis: ClassVar[bool] = False
+    """Whether `basis` is not to be built for a run of no steps."""
 
     def prepared_for(self, problem: Problem, x: Vector, y: Vector) -> Self:
         """This metric with any factorisation that serves all penalties."""

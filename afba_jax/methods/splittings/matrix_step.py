@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 
 from afba_jax.base import tree
@@ -74,8 +75,13 @@ class MatrixStep(Splitting[MatrixState]):
     def run(
         self, problem: Problem, state: MatrixState, clock: Count, count: Count, repeat: Repeat
     ) -> MatrixState:
-        basis = self.metric.basis(problem, state.x, state.next_steps)
-        return repeat(lambda state: self._step(problem, basis, state), state, count)
+        def stepped(state: MatrixState) -> MatrixState:
+            basis = self.metric.basis(problem, state.x, state.next_steps)
+            return repeat(lambda state: self._step(problem, basis, state), state, count)
+
+        if self.metric.has_dear_basis:
+            return jax.lax.cond(count > 0, stepped, lambda state: state, state)
+        return stepped(state)
 
     def probe(self, problem: Problem, state: MatrixState) -> Probe:
         return problem.probe_at(*_proxes(problem, state, self.steps_of(state)))

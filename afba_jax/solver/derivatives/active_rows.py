@@ -16,9 +16,12 @@ from afba_jax.base import tree
 from afba_jax.base.arrays import precision_of, with_precision
 from afba_jax.base.internal import has_float64, partials, with_float64
 from afba_jax.base.linalg.linear import linear_solution
+from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Flag, Scalar, Vector
+from afba_jax.methods import bands
 from afba_jax.methods.active_set.program import Coordinates
 from afba_jax.methods.active_set.refinement import solved
+from afba_jax.methods.staged import Staged
 from afba_jax.problems import Problem, Steps
 from afba_jax.problems.intervals import Intervals, Rows, absent_bound
 from afba_jax.solver.derivatives.iterated import Checks, normalised, scaled
@@ -43,8 +46,11 @@ def change(problem: Problem, d_problem: Problem, z: Vector, steps: Steps, checks
 
     def solve(_: Any, b: tuple[Vector, Rows]) -> tuple[Vector, Rows]:
         peak, (force, gaps) = normalised(b)
-        given = fixed, intervals[:2], pressed, force, gaps, checks.is_usable & (peak != 0)
-        dx, dm, error = _in_float64(_by_active_set, given)
+        given = fixed, intervals[:2], pressed, force, gaps
+        if bands.stages(fixed, space_of(z[0])) is None:
+            dx, dm, error = _in_float64(_by_active_set, (*given, checks.is_usable & (peak != 0)))
+        else:
+            dx, dm, error = _in_float64(_by_stages, (*given, tree.stop_gradient(steps)))
         return scaled((dx, jnp.where(is_active, dm, gaps)), error, peak, checks, Failure.UNSOLVED)
 
     push, matrix = partials(conditions, problem, d_problem, (z[0], m))
@@ -74,6 +80,13 @@ def _in_float64(function: Callable[..., Any], arguments: Any) -> Any:
         return with_precision(function(*wide), precision)
 
     return with_float64(widened, arguments)
+
+
+def _by_stages(
+    problem: Problem, z: Vector, pressed: Rows, force: Vector, gaps: Rows, steps: Steps
+) -> tuple[Vector, Rows, Scalar]:
+    system = Staged.of(problem.prepare(), z, tree.reciprocal(steps.primal), steps.dual)
+    return system.solved(pressed != 0, force, gaps)
 
 
 def _by_active_set(

@@ -1,0 +1,169 @@
+"""Newton steps on the barrier of an LP or a QP in stages, by Mehrotra's predictor and corrector.
+
+Each bound has a slack s and a multiplier z, and the steps drive all s·z to 0 together. A step
+eliminates both, which leaves ∇²h + δ + GᵀWG. As in the proximal method of multipliers, δ and a cap
+on W keep that definite, and true residuals on the right undo their effect (Pougkakiotis and
+Gondzio, 2021). It takes a few dozen factorisations, nearly whatever the length and the active rows.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from afba_jax.base import tree
+from afba_jax.base.tree import Count, Flag, Scalar
+from afba_jax.methods.staged import Columns, Staged
+from afba_jax.problems.intervals import Rows, absent_bound
+
+Sides = Float[Array, "2 rows"]
+"""A number for each lower bound, and one for each upper bound."""
+
+_MOST_STEPS, _PATIENCE, _PROGRESS = 128, 12, 0.9
+_TO_BOUNDARY = 0.995
+# As powers of the rounding unit: an error that ends it, and one that is worth a restart.
+_EXACT, _CLOSE = 0.6, 0.33
+
+
+class _Point(NamedTuple):
+    x: Columns
+    y: Rows
+    """The multipliers of the equalities."""
+    slacks: Sides
+    z: Sides
+
+    @property
+    def multipliers(self) -> Rows:
+        return self.y + self.z[1] - self.z[0]
+
+
+class Answer(NamedTuple):
+    x: Columns
+    multipliers: Rows
+    """0 in each row whose slack is the larger of its two numbers."""
+    error: Scalar
+    """The largest of the two residuals and of min(s, z), each over the size of its terms."""
+
+    @property
+    def is_close(self) -> Flag:
+        return self.error <= jnp.finfo(self.error.dtype).eps ** _CLOSE
+
+
+class _Residuals(NamedTuple):
+    force: Columns
+    of_equalities: Rows
+    of_slacks: Sides
+    balance: Scalar
+    """The size of the forces over that of x."""
+    error: Scalar
+
+
+class _Search(NamedTuple):
+    count: Count
+    point: _Point
+    best: Answer
+    idle: Count
+
+
+class _Barrier(NamedTuple):
+    system: Staged
+    bounds: Sides
+    is_equality: Bool[Array, " rows"]
+    is_bounded: Bool[Array, "2 rows"]
+
+    def gaps(self, image: Rows) -> Sides:
+        lower, upper = self.bounds
+        return jnp.where(self.is_bounded, jnp.stack([image - lower, upper - image]), 1)
+
+    def mean(self, values: Sides) -> Scalar:
+        return tree.safe_divide(*tree.totals(jnp.where(self.is_bounded, values, 0), self.is_bounded))
+
+    def start(self, x: Columns) -> _Point:
+        """Well inside, at the usual distance from a bound and the force over that distance."""
+        system, image = self.system, self.system.image(x)
+        roots, unit = jnp.sqrt(system.rows), jax.lax.rsqrt(system.columns)
+        distances = roots * abs(image - self.bounds)
+        counts = (self.is_bounded | self.is_equality) & (distances > 0)
+        logs = jnp.log(jnp.where(counts, distances, 1))
+        length = jnp.exp(tree.safe_divide(*tree.totals(logs, counts)))
+        forces = abs(system.problem.forward(x)) + abs(system.curvature(length * unit))
+        force = jnp.sqrt(jnp.mean((unit * forces) ** 2))
+        slacks = jnp.maximum(self.gaps(image), length / roots)
+        z = jnp.where(self.is_bounded, jnp.where(force > 0, force, 1) * length / slacks, 0)
+        return _Point(x, jnp.zeros_like(image), slacks, z)
+
+    def residuals(self, point: _Point) -> _Residuals:
+        system, (x, _, slacks, z), multipliers = self.system, point, point.multipliers
+        image, slope = system.image(x), system.problem.forward(x)
+        force = slope + system.pull(multipliers)
+        of_equalities = jnp.where(self.is_equality, image - self.bounds[0], 0)
+        of_slacks = jnp.where(self.is_bounded, self.gaps(image) - slacks, 0)
+        violation = abs(of_equalities) + abs(of_slacks[0]) + abs(of_slacks[1])
+        dual, primal, size, slope, duals = tree.norms(
+            (force, 1 / system.columns),
+            (violation, system.rows),
+            (x, system.columns),
+            (slope, 1 / system.columns),
+            (multipliers, 1 / system.rows),
+        )
+        forces, size = slope + duals, size + primal
+        balance = jnp.where(forces > 0, tree.safe_divide(forces, size, 1), 1)
+        # Unlike the gap, this tells how far the point is from one with a definite active set.
+        lesser = jnp.sum(jnp.minimum(z, balance * system.rows * slacks), axis=0)
+        errors = jnp.stack([dual, primal, tree.norms((lesser, 1 / system.rows))[0]])
+        error = jnp.max(tree.safe_divide(errors, jnp.stack([forces, size, forces]), errors))
+        return _Residuals(force, of_equalities, of_slacks, balance, error)
+
+    def step(self, point: _Point, at: _Residuals) -> _Point:
+        system, (_, _, slacks, z) = self.system.balanced(at.balance), point
+        eased = slacks + z / system.stiffest
+        penalties = jnp.where(self.is_equality, system.stiffest, 0)
+        inverse = system.inverse(penalties + z[0] / eased[0] + z[1] / eased[1])
+
+        def direction(_: Count, carry: tuple[Sides, _Point, Scalar]) -> tuple[Sides, _Point, Scalar]:
+            """Toward s·z = target; the next target; and how far s and z stay positive."""
+            excess = jnp.where(self.is_bounded, carry[0] - slacks * z, 0)
+            push = (excess - z * at.of_slacks) / eased
+            dx = -inverse(at.force + system.pull(penalties * at.of_equalities + push[1] - push[0]))
+            image = system.image(dx)
+            widening = jnp.stack([image, -image])
+            dz = push - z / eased * widening
+            ds = jnp.where(self.is_bounded, widening + at.of_slacks + dz / system.stiffest, 0)
+            rate = jnp.max(jnp.maximum(-ds / slacks, tree.safe_divide(-dz, z)))
+            length = jnp.minimum(1, _TO_BOUNDARY / jnp.maximum(rate, 0.5))
+            now, then = self.mean(slacks * z), self.mean((slacks + length * ds) * (z + length * dz))
+            target = now * tree.safe_divide(then, now) ** 3 - ds * dz
+            return target, _Point(dx, penalties * (image + at.of_equalities), ds, dz), length
+
+        first = jnp.zeros_like(z), point, jnp.ones_like(at.error)
+        _, move, length = jax.lax.fori_loop(0, 2, direction, first)
+        return tree.add_scaled(point, length, move)
+
+    def answer(self, point: _Point, at: _Residuals) -> Answer:
+        z = jnp.where(point.z > at.balance * self.system.rows * point.slacks, point.z, 0)
+        return Answer(point.x, point._replace(z=z).multipliers, at.error)
+
+
+def solved(system: Staged, x: Columns) -> Answer:
+    """The best point on the way from x."""
+    bounds = jnp.stack(system.intervals.bounds(system.problem))
+    is_equality = bounds[0] == bounds[1]
+    is_bounded = (abs(bounds) < absent_bound(x) ** 0.5) & ~is_equality[None]
+    barrier = _Barrier(system, bounds, is_equality, is_bounded)
+    exact = jnp.finfo(x.dtype).eps ** _EXACT
+
+    def unfinished(last: _Search) -> Flag:
+        return (last.count < _MOST_STEPS) & (last.idle < _PATIENCE) & (last.best.error > exact)
+
+    def iterate(last: _Search) -> _Search:
+        at = barrier.residuals(last.point)
+        best = tree.where(at.error < last.best.error, barrier.answer(last.point, at), last.best)
+        idle = jnp.where(at.error < _PROGRESS * last.best.error, 0, last.idle + 1)
+        judged = _Search(last.count + 1, last.point, best, idle)
+        point = jax.lax.cond(unfinished(judged), barrier.step, lambda point, _: point, last.point, at)
+        return judged._replace(point=point)
+
+    zero, point = jnp.zeros((), jnp.int32), barrier.start(x)
+    first = _Search(zero, point, Answer(x, point.y, jnp.full((), jnp.inf, x.dtype)), zero)
+    return jax.lax.while_loop(unfinished, iterate, first).best

@@ -1,0 +1,96 @@
+"""The linear systems of an LP or a QP whose matrices are block tridiagonal."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from afba_jax.base import tree
+from afba_jax.base.linalg import banded
+from afba_jax.base.linalg.linear import LinearMap
+from afba_jax.base.spaces import space_of
+from afba_jax.base.tree import Count, Flag, Scalar, Scale, Vector
+from afba_jax.methods import bands
+from afba_jax.problems import Problem
+from afba_jax.problems.intervals import Intervals, Rows
+
+Columns = Float[Array, " columns"]
+
+_SOFTNESS = 0.5  # as a power of the rounding unit: a stiffer row would round away the curvature
+_MOST_PASSES, _PROGRESS = 64, 0.9
+
+
+class Staged(NamedTuple):
+    problem: Problem
+    intervals: Intervals
+    columns: Columns
+    rows: Rows
+    """The usual force for a unit of each entry of x, and of Gx."""
+
+    @staticmethod
+    def of(problem: Problem, z: Vector, columns: Scale, rows: Scale) -> "Staged":
+        """With those forces for x and Lx."""
+        intervals = Intervals.of(problem, *z)
+        columns, rows = tree.broadcast_to((columns, None if z[1] is None else rows), z)
+        return Staged(problem, intervals, columns, intervals.joined(columns, rows))
+
+    def balanced(self, factor: Scalar) -> "Staged":
+        return self._replace(columns=factor * self.columns, rows=factor * self.rows)
+
+    @property
+    def softness(self) -> float:
+        return float(jnp.finfo(self.rows.dtype).eps) ** _SOFTNESS
+
+    @property
+    def stiffest(self) -> Rows:
+        """The weight that stands for an equality."""
+        return self.rows / self.softness
+
+    def image(self, x: Columns) -> Rows:
+        return self.intervals.image(self.problem, x)
+
+    def pull(self, rows: Rows) -> Columns:
+        return self.intervals.pull(self.problem, rows)
+
+    def curvature(self, x: Columns) -> Columns:
+        return tree.broadcast_to(self.problem.curvature(self.intervals.x, x), x)
+
+    def inverse(self, weights: Rows) -> LinearMap:
+        """(∇²h + δ + GᵀWG)⁻¹."""
+
+        def product(v: Columns) -> Columns:
+            shift = self.softness * self.columns * v
+            return self.curvature(v) + shift + self.pull(weights * self.image(v))
+
+        stages = bands.stages(self.problem, space_of(self.columns))
+        assert stages is not None
+        return banded.inverse(product, self.columns, stages)
+
+    def solved(
+        self, is_active: Bool[Array, " rows"], force: Columns, gaps: Rows
+    ) -> tuple[Columns, Rows, Scalar]:
+        """x and m, with ∇²h x + Gᵀm = force and Gx = gaps in the active rows; and their error."""
+        weights = jnp.where(is_active, self.stiffest, 0)
+        inverse = self.inverse(weights)
+
+        def residuals(x: Columns, m: Rows) -> tuple[Columns, Rows, Scalar]:
+            left = force - self.curvature(x) - self.pull(m)
+            open_ = jnp.where(is_active, gaps - self.image(x), 0)
+            return left, open_, jnp.sum(tree.norms((left, 1 / self.columns), (open_, self.rows)))
+
+        def refined(carry: tuple) -> tuple:
+            count, x, m, (left, open_, error), _ = carry
+            dx = inverse(left + self.pull(weights * open_))
+            x, m = x + dx, m + weights * (self.image(dx) - open_)
+            return count + 1, x, m, residuals(x, m), error
+
+        def helps(carry: tuple[Count, Columns, Rows, tuple, Scalar]) -> Flag:
+            count, _, _, (_, _, error), before = carry
+            is_open = (count < _MOST_PASSES) & (error > self.softness**1.5 * first[2])
+            return is_open & ((error < _PROGRESS * before) | (count < 2))
+
+        zeros = tree.zeros_like((force, gaps))
+        first = residuals(*zeros)
+        _, x, m, last, _ = jax.lax.while_loop(helps, refined, (0, *zeros, first, first[2]))
+        return x, m, tree.safe_divide(last[2], first[2])
