@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from afba_jax.base import tree
+from afba_jax.base.linalg.banded import Band
 from afba_jax.base.tree import Count, Flag, Scalar
 from afba_jax.methods.staged import Columns, Staged
 from afba_jax.problems.intervals import Rows, absent_bound
@@ -71,6 +72,36 @@ class _Barrier(NamedTuple):
     bounds: Sides
     is_equality: Bool[Array, " rows"]
     is_bounded: Bool[Array, "2 rows"]
+    fixed: Band
+    """∇²h, and the part of GᵀWG that the equalities make at a balance of 1."""
+    is_diagonal: Flag
+    """Whether the rest is, because each inequality reads one entry of x."""
+
+    @staticmethod
+    def of(system: Staged) -> "_Barrier":
+        bounds = jnp.stack(system.intervals.bounds(system.problem))
+        is_equality = bounds[0] == bounds[1]
+        is_bounded = (abs(bounds) < absent_bound(bounds) ** 0.5) & ~is_equality[None]
+        ties, shares = jnp.where(is_equality, system.stiffest, 0), jnp.array([1, 0], bounds.dtype)
+        fixed = jax.lax.map(lambda curved: system.band((1 - curved) * ties, curved), shares)
+        # Only in a row with one entry is (Gv)² = (G1)(Gv²) for every v.
+        v = tree.noise_like(system.columns)
+        ones, once, twice = jax.vmap(system.image)(jnp.stack([v**0, v, v**2]))
+        is_single = abs(ones * twice - once**2) <= system.softness * once**2
+        is_diagonal = jnp.all(is_single | ~is_bounded.any(0))
+        return _Barrier(system, bounds, is_equality, is_bounded, fixed, is_diagonal)
+
+    def band(self, balance: Scalar, weights: Rows) -> Band:
+        """∇²h + GᵀWG, with these weights for the inequalities."""
+        system, fixed = self.system, Band(*(part[0] + balance * part[1] for part in self.fixed))
+
+        def with_diagonal() -> Band:
+            sums = system.pull(weights * system.image(jnp.ones_like(system.columns)))
+            return fixed.plus_diagonal(sums, system.stages)
+
+        return jax.lax.cond(
+            self.is_diagonal, with_diagonal, lambda: tree.add(fixed, system.band(weights, 0))
+        )
 
     def gaps(self, image: Rows) -> Sides:
         lower, upper = self.bounds
@@ -83,13 +114,13 @@ class _Barrier(NamedTuple):
         """Well inside, at the usual distance from a bound and the force over that distance."""
         system, image = self.system, self.system.image(x)
         roots, unit = jnp.sqrt(system.rows), jax.lax.rsqrt(system.columns)
-        distances = roots * abs(image - self.bounds)
-        counts = (self.is_bounded | self.is_equality) & (distances > 0)
+        distances = roots[None] * abs(image[None] - self.bounds)
+        counts = (self.is_bounded | self.is_equality[None]) & (distances > 0)
         logs = jnp.log(jnp.where(counts, distances, 1))
         length = jnp.exp(tree.safe_divide(*tree.totals(logs, counts)))
         forces = abs(system.problem.forward(x)) + abs(system.curvature(length * unit))
         force = jnp.sqrt(jnp.mean((unit * forces) ** 2))
-        slacks = jnp.maximum(self.gaps(image), length / roots)
+        slacks = jnp.maximum(self.gaps(image), length / roots[None])
         z = jnp.where(self.is_bounded, jnp.where(force > 0, force, 1) * length / slacks, 0)
         return _Point(x, jnp.zeros_like(image), slacks, z)
 
@@ -110,16 +141,16 @@ class _Barrier(NamedTuple):
         forces, size = slope + duals, size + primal
         balance = jnp.where(forces > 0, tree.safe_divide(forces, size, 1), 1)
         # Unlike the gap, this tells how far the point is from one with a definite active set.
-        lesser = jnp.sum(jnp.minimum(z, balance * system.rows * slacks), axis=0)
+        lesser = sum(jnp.minimum(z[k], balance * system.rows * slacks[k]) for k in (0, 1))
         errors = jnp.stack([dual, primal, tree.norms((lesser, 1 / system.rows))[0]])
         error = jnp.max(tree.safe_divide(errors, jnp.stack([forces, size, forces]), errors))
         return _Residuals(force, of_equalities, of_slacks, balance, error)
 
     def step(self, point: _Point, at: _Residuals) -> _Point:
         system, (_, _, slacks, z) = self.system.balanced(at.balance), point
-        eased = slacks + z / system.stiffest
+        eased = slacks + z / system.stiffest[None]
         penalties = jnp.where(self.is_equality, system.stiffest, 0)
-        inverse = system.inverse(penalties + z[0] / eased[0] + z[1] / eased[1])
+        inverse = system.inverse(self.band(at.balance, z[0] / eased[0] + z[1] / eased[1]))
 
         def direction(_: Count, carry: tuple[Sides, _Point, Scalar]) -> tuple[Sides, _Point, Scalar]:
             """Toward s·z = target; the next target; and how far s and z stay positive."""
@@ -129,7 +160,7 @@ class _Barrier(NamedTuple):
             image = system.image(dx)
             widening = jnp.stack([image, -image])
             dz = push - z / eased * widening
-            ds = jnp.where(self.is_bounded, widening + at.of_slacks + dz / system.stiffest, 0)
+            ds = jnp.where(self.is_bounded, widening + at.of_slacks + dz / system.stiffest[None], 0)
             rate = jnp.max(jnp.maximum(-ds / slacks, tree.safe_divide(-dz, z)))
             length = jnp.minimum(1, _TO_BOUNDARY / jnp.maximum(rate, 0.5))
             now, then = self.mean(slacks * z), self.mean((slacks + length * ds) * (z + length * dz))
@@ -141,17 +172,13 @@ class _Barrier(NamedTuple):
         return tree.add_scaled(point, length, move)
 
     def answer(self, point: _Point, at: _Residuals) -> Answer:
-        z = jnp.where(point.z > at.balance * self.system.rows * point.slacks, point.z, 0)
+        z = jnp.where(point.z > at.balance * self.system.rows[None] * point.slacks, point.z, 0)
         return Answer(point.x, point._replace(z=z).multipliers, at.error)
 
 
 def solved(system: Staged, x: Columns) -> Answer:
     """The best point on the way from x."""
-    bounds = jnp.stack(system.intervals.bounds(system.problem))
-    is_equality = bounds[0] == bounds[1]
-    is_bounded = (abs(bounds) < absent_bound(x) ** 0.5) & ~is_equality[None]
-    barrier = _Barrier(system, bounds, is_equality, is_bounded)
-    exact = jnp.finfo(x.dtype).eps ** _EXACT
+    barrier, exact = _Barrier.of(system), jnp.finfo(x.dtype).eps ** _EXACT
 
     def unfinished(last: _Search) -> Flag:
         return (last.count < _MOST_STEPS) & (last.idle < _PATIENCE) & (last.best.error > exact)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from afba_jax.base import tree
-from afba_jax.base.linalg import banded
+from afba_jax.base.linalg.banded import Band
 from afba_jax.base.linalg.linear import LinearMap
+from afba_jax.base.linalg.stages import Stages
 from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Count, Flag, Scalar, Scale, Vector
 from afba_jax.methods import bands
@@ -56,23 +57,28 @@ class Staged(NamedTuple):
     def curvature(self, x: Columns) -> Columns:
         return tree.broadcast_to(self.problem.curvature(self.intervals.x, x), x)
 
-    def inverse(self, weights: Rows) -> LinearMap:
-        """(∇²h + δ + GᵀWG)⁻¹."""
+    @property
+    def stages(self) -> Stages:
+        return bands.stages(self.problem, space_of(self.columns))  # pyright: ignore
+
+    def band(self, weights: Rows, curved: Scalar | int) -> Band:
+        """GᵀWG + `curved` · ∇²h."""
 
         def product(v: Columns) -> Columns:
-            shift = self.softness * self.columns * v
-            return self.curvature(v) + shift + self.pull(weights * self.image(v))
+            return curved * self.curvature(v) + self.pull(weights * self.image(v))
 
-        stages = bands.stages(self.problem, space_of(self.columns))
-        assert stages is not None
-        return banded.inverse(product, self.columns, stages)
+        return Band.of(product, self.columns, self.stages)
+
+    def inverse(self, band: Band) -> LinearMap:
+        """That of `band` + δ."""
+        return band.plus_diagonal(self.softness * self.columns, self.stages).inverse(self.stages)
 
     def solved(
         self, is_active: Bool[Array, " rows"], force: Columns, gaps: Rows
     ) -> tuple[Columns, Rows, Scalar]:
         """x and m, with ∇²h x + Gᵀm = force and Gx = gaps in the active rows; and their error."""
         weights = jnp.where(is_active, self.stiffest, 0)
-        inverse = self.inverse(weights)
+        inverse = self.inverse(self.band(weights, curved=1))
 
         def residuals(x: Columns, m: Rows) -> tuple[Columns, Rows, Scalar]:
             left = force - self.curvature(x) - self.pull(m)
