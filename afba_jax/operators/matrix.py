@@ -22,6 +22,7 @@ T = TypeVar("T")
 _LARGEST_FACTORISED = 512
 _LARGEST_SQUARED = 128
 _SQUARINGS = 4
+_LONG_ROW = 2048  # from here on, a loop over the rows costs little beside reading them
 
 
 def product(a: Array, b: Array) -> Array:
@@ -151,8 +152,7 @@ class Matrix(Stored):
         return jnp.diagonal(self.matrix).reshape(-1, *(1 for _ in self.columns))
 
     def gram_diagonal(self, like: Array) -> Array:
-        # Under `vmap`, a product with ones would copy the matrices twice.
-        sums = jnp.sum(jnp.abs(self.matrix) ** 2, axis=0).reshape(-1, *(1 for _ in self.columns))
+        sums = _column_squares(self.matrix).reshape(-1, *(1 for _ in self.columns))
         return jnp.broadcast_to(sums, self.domain.shape)
 
     def entrywise(self, formula: Callable[[Array], Array]) -> Operator:
@@ -160,6 +160,25 @@ class Matrix(Stored):
 
     def select_rows(self, selection: Selection) -> Operator:
         return self.replace(matrix=selection.take(self.matrix), spectrum=None)
+
+
+def _column_squares(matrix: Array) -> Array:
+    """Σᵢ |Aᵢⱼ|². On a CPU, XLA's own sum over long rows can cost as much as 30 products."""
+
+    def at_once(rows: Array) -> Array:
+        # Under `vmap`, a product with ones would copy the matrices twice.
+        return jnp.sum(jnp.abs(rows) ** 2, axis=0)
+
+    def by_row(rows: Array) -> Array:
+        # Under `vmap`, `scan` would transpose the batch.
+        return jax.lax.fori_loop(
+            1, len(rows), lambda i, sums: sums + jnp.abs(rows[i]) ** 2, at_once(rows[:1])
+        )
+
+    # A loop would gather rows that are spread over devices.
+    if len(matrix) < 2 or matrix.shape[1] < _LONG_ROW or jax.device_count() > 1:
+        return at_once(matrix)
+    return jax.lax.platform_dependent(matrix, cpu=by_row, default=at_once)
 
 
 @jax.jit

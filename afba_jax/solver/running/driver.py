@@ -18,6 +18,7 @@ from afba_jax.methods import Condition, Count, Method
 from afba_jax.methods.base import S
 from afba_jax.methods.finishes.base import Finish
 from afba_jax.methods.warm_start import better_start
+from afba_jax.operators import Matrix
 from afba_jax.problems import AbstractProblem, Probe
 from afba_jax.solver.reporting import history as histories
 from afba_jax.solver.reporting import progress
@@ -75,7 +76,9 @@ def begin(
 
 def _holds_nan(problem: AbstractProblem) -> Any:
     """A NaN weight or bound fails every comparison, and so could pass for an absent one."""
-    leaves = jax.tree.leaves(problem, is_leaf=is_closure)
+    nodes = jax.tree.leaves(problem, is_leaf=lambda n: is_closure(n) or isinstance(n, Matrix))
+    # A sum keeps a NaN. The flags of a whole matrix would be stored, at the cost of many products.
+    leaves = [jnp.sum(node.matrix) if isinstance(node, Matrix) else node for node in nodes]
     return stored(tree.totals([jnp.isnan(leaf) for leaf in leaves if is_inexact(leaf)]))[0] > 0
 
 
