@@ -42,6 +42,61 @@ def test_the_answer_is_that_of_all_columns(name):
     assert name != "overfull" or np.count_nonzero(solution.x) > 64  # the size of the set
 
 
+# With this many rows there are two sets, of 64 and 256 columns.
+TALLER = RNG.normal(size=(205, 2100))
+TALLER = (TALLER + np.roll(TALLER, 1, axis=1)) * 10 ** RNG.uniform(-0.5, 0.5, 2100)
+TARGET = TALLER[:, ::150].sum(1) + RNG.normal(size=205)
+PEAK = np.abs(TARGET @ TALLER).max()
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-4), (np.float32, 3e-2)])
+def test_both_sizes_of_set_give_optimal_answers(dtype, error):
+    @jax.jit
+    def solved(weight, x0):
+        return afba.solve(lasso(weight, dtype(TALLER), dtype(TARGET)), x0=x0, max_steps=50).x
+
+    x, counts = np.zeros(2100, dtype), []
+    for weight in PEAK / np.array([200, 5]):  # the set grows, and then shrinks
+        x = np.asarray(solved(dtype(weight), x))
+        slopes = (TARGET - TALLER @ x) @ TALLER / weight
+        assert np.abs(slopes).max() < 1 + error
+        np.testing.assert_allclose(slopes[x != 0], np.sign(x[x != 0]), atol=error)
+        counts.append(np.count_nonzero(x))
+    assert counts[0] > 64 > 2 * counts[1]
+
+
+def test_long_groups_are_not_shut_out_of_the_small_set():
+    f = fn.L21(PEAK / 5, groups=np.arange(2100) // 22)  # two leave no room for a third in 64
+    problem = lasso(1.0, TALLER, TARGET).replace(f=f)
+    solution, full = afba.solve(problem, max_steps=50), afba.solve(problem, afba.FISTA())
+    assert np.count_nonzero(solution.x) > 64
+    assert solution.objective == pytest.approx(float(full.objective), 1e-7)
+
+
+@pytest.mark.parametrize(("share", "size"), [(10, 128), (20, 512)])
+def test_the_zeros_in_a_nonzero_group_count_towards_a_full_set(share, size):
+    rng = np.random.default_rng(1)
+    A = rng.normal(size=(410, 4100)) * (np.arange(4100) % 2)  # two zeros in each group
+    b = A[:, 1::150].sum(1) + rng.normal(size=410)
+    weight = np.abs(b @ A).max() / share
+    problem = lasso(1.0, A, b).replace(f=fn.L21(weight, groups=np.arange(4100) // 4))
+    x = np.asarray(afba.solve(problem, max_steps=50).x)
+    assert 2 * np.count_nonzero(x) > size
+    slopes = ((b - A @ x) @ A / weight).reshape(-1, 4)
+    assert np.linalg.norm(slopes, axis=1).max() < 1 + 1e-4
+
+
+def test_a_nan_in_the_matrix_is_reported():
+    spoilt = A.copy()
+    spoilt[3, 7] = np.nan
+    status = jax.jit(lambda A: afba.solve(lasso(TOP, A), throw=False).status)(spoilt)
+    assert status == afba.Status.nonfinite
+
+
+def test_long_rows_give_the_squared_column_norms():
+    np.testing.assert_allclose(fn.LeastSquares(A, B).hessian_diagonal(), np.sum(A**2, axis=0))
+
+
 def test_a_path_under_jit_and_vmap_is_optimal_on_every_column():
     weights = TOP * np.array([2, 0.3, 0.02])
     path = jax.jit(jax.vmap(lambda weight: afba.solve(lasso(weight)).x))(weights)

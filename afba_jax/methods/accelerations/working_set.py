@@ -1,5 +1,6 @@
 """Working sets for wide sparse fits, after Johnson and Guestrin, and Massias and others."""
 
+import functools
 from typing import NamedTuple
 
 import equinox.internal as eqxi
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from afba_jax.base import tree
+from afba_jax.base.internal import unshared
 from afba_jax.base.tree import Count
 from afba_jax.functions import Function, SmoothComposition
 from afba_jax.methods import costs, tuning
@@ -18,6 +20,10 @@ from afba_jax.methods.metrics import Geometry
 from afba_jax.operators import Matrix
 from afba_jax.problems import Probe, Problem
 from afba_jax.problems.base import resolved
+
+# A second set, this many times smaller, serves while the nonzeros leave that part of it free.
+_SMALLER = 4
+_LEAST_SMALL = 64  # below this, the columns are no longer what a step costs
 
 
 class Slopes(NamedTuple):
@@ -32,7 +38,7 @@ class Slopes(NamedTuple):
 
 
 class WorkingSet(Acceleration[State[Slopes]]):
-    """For f(x) + loss(Ax): each step runs `method` on a fixed number of the columns of A.
+    """For f(x) + loss(Ax): each step runs `method` on a small or a large set of A's columns.
 
     They are the nonzeros, and then the entries that most want to move. The rest hold still, so with
     more nonzeros than fit, this is greedy block descent. The gradient is then taken on all columns.
@@ -73,10 +79,20 @@ class WorkingSet(Acceleration[State[Slopes]]):
         return repeat(lambda state: self._round(problem, state, repeat), state, count)
 
     def _round(self, problem: Problem, state: State[Slopes], repeat: Repeat) -> State[Slopes]:
-        (loss, A), memory, geometry = _fit(problem), state.memory, state.geometry
-        indices, is_member = _chosen(problem, tree.stop_gradient(state))
-        columns, x = A.matrix[:, indices] * is_member, state.x[indices] * is_member
-        h = SmoothComposition(loss.shift(columns @ x - memory.image), Matrix(columns))
+        # A batch shares its choice, or `vmap` would run both sizes.
+        sizes, occupied = _sizes(problem), eqxi.unvmap_max(_occupied(problem, state.x))
+        is_crowded = occupied > sizes[0] - sizes[0] // _SMALLER
+        fits = [functools.partial(self._fitted, problem, state, repeat, size) for size in sizes]
+        return _at(problem, *jax.lax.switch(is_crowded.astype(int), fits), state.memory.rounds + 1)
+
+    def _fitted(
+        self, problem: Problem, state: State[Slopes], repeat: Repeat, size: int
+    ) -> tuple[Array, Array, Geometry]:
+        """x, u and the geometry, after steps on `size` columns."""
+        (loss, A), memory = _fit(problem), state.memory
+        indices, is_member = _chosen(problem, tree.stop_gradient(state), size)
+        columns, x = Matrix(_gathered(A.matrix, indices) * is_member), state.x[indices] * is_member
+        h = SmoothComposition(loss.shift(columns(x) - memory.image), columns)
         small = problem.replace(f=problem.f.restricted(indices), h=h)  # pyright: ignore
 
         inner = self.method.start(small, x, None, self.method.measure(small, x, None))
@@ -90,8 +106,7 @@ class WorkingSet(Acceleration[State[Slopes]]):
             whole.at[indices].set(jnp.where(is_member, part, whole[indices]))
             for whole, part in zip((state.x, memory.u), landed, strict=True)
         )
-        geometry = geometry._replace(smoothness=inner.geometry.smoothness)
-        return _at(problem, x, u, geometry, memory.rounds + 1)
+        return x, u, state.geometry._replace(smoothness=inner.geometry.smoothness)
 
 
 def set_size(problem: Problem) -> int | None:
@@ -104,6 +119,27 @@ def set_size(problem: Problem) -> int | None:
     if (size := costs.working_set(*A.matrix.shape)) is None:
         return None
     return None if problem.f.restricted(jnp.arange(size)) is None else size
+
+
+def _sizes(problem: Problem) -> tuple[int, ...]:
+    """The sizes of set, least first. The free part of a small one must have room for any group."""
+    size = set_size(problem)
+    assert size is not None and problem.f is not None
+    small = size // _SMALLER
+    if small < _LEAST_SMALL or problem.f.restricted(jnp.arange(small // _SMALLER)) is None:
+        return (size,)
+    return small, size
+
+
+def _occupied(problem: Problem, x: Array) -> Count:
+    """The places in a set that the nonzeros take up, each with its whole group."""
+    return jnp.count_nonzero(problem.pool(abs(x)))
+
+
+def _gathered(matrix: Array, indices: Array) -> Array:
+    """matrix[:, indices], read along the rows. XLA would read down columns, and then transpose."""
+    everywhere = jnp.broadcast_to(indices, (len(matrix), len(indices)))
+    return jnp.take_along_axis(matrix, everywhere, axis=1, mode="promise_in_bounds")
 
 
 def _fit(problem: Problem) -> tuple[Function, Matrix]:
@@ -121,17 +157,16 @@ def _at(problem: Problem, x: Array, u: Array, geometry: Geometry, rounds: Count)
 
 
 def _chosen(
-    problem: Problem, state: State[Slopes]
+    problem: Problem, state: State[Slopes], size: int
 ) -> tuple[Int[Array, " size"], Bool[Array, " size"]]:
     """The entries of highest rank, and which of them come with their whole group."""
-    size = set_size(problem)
-    assert size is not None
     root, memory = jnp.sqrt(state.steps.primal), state.memory
     move, slope = abs(memory.move) / root, abs(memory.gradient) * root
     move, slope = (tree.safe_divide(part, jnp.max(part)) for part in (move, slope))
-    is_held = (state.x != 0) & (jnp.count_nonzero(state.x) < tuning.FULL_SET * size)
+    is_held = (state.x != 0) & (_occupied(problem, state.x) < tuning.FULL_SET * size)
     # Noise breaks ties between groups, such as those of equal columns.
     spread = 1 + tuning.RANK_NOISE * tree.noise_like(move, memory.rounds)
     rank = jnp.where(is_held, 4, jnp.where(move > 0, 2 + jnp.sqrt(move), 1 + slope / 2))
-    ranks, indices = jax.lax.top_k(problem.pool(rank * spread).astype(jnp.float32), size + 1)
+    rank = problem.pool(rank * spread).astype(jnp.float32)
+    ranks, indices = unshared(jax.lax.top_k(rank, size + 1))  # or XLA sorts all entries
     return indices[:size], ranks[:size] > ranks[size]
