@@ -22,6 +22,7 @@ NAMES = (
     "lassos",
     "lassos_each",
     "wide_lasso",
+    "correlated_lasso",
     "fused_lasso",
     "control",
     "walking",

@@ -35,10 +35,11 @@ def reference(d):
     from scipy.optimize import nnls
 
     A, b, weight = d["A"], d["b"], d["weight"]
+    rows, columns = A.shape
     normals, size = np.hstack([A, -A]), np.linalg.norm(b)
     offsets = (b @ normals - weight) / size
-    u, _ = nnls(np.vstack([normals, offsets]), np.append(np.zeros(ROWS), 1))
-    x = size * (u[:COLUMNS] - u[COLUMNS:]) / (1 - offsets @ u)
+    u, _ = nnls(np.vstack([normals, offsets]), np.append(np.zeros(rows), 1))
+    x = size * (u[:columns] - u[columns:]) / (1 - offsets @ u)
     r = A @ x - b
     r /= max(np.abs(r @ A).max() / weight, 1)
     return certified(objective(d, x), -r @ (r / 2 + b), TARGET)
@@ -54,7 +55,8 @@ def ours(d):
 
 def fitted(estimator, d, **options):
     """Coordinate descent reads columns, so it is given them in Fortran order, untimed."""
-    A, alpha = np.asfortranarray(d["A"]), float(d["weight"]) / ROWS  # they average over the rows
+    A = np.asfortranarray(d["A"])
+    alpha = float(d["weight"]) / len(A)  # they average over the rows
 
     def run(tolerance):
         return estimator(alpha, tol=tolerance, fit_intercept=False, **options).fit(A, d["b"]).coef_
