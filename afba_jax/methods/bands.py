@@ -72,5 +72,6 @@ def _links(term: Any, space: Space) -> list[Pattern | int | None]:
         case Operator():
             return [term.gram_bandwidth(space)]
     parts = term.as_loss()
-    is_loss = parts is not None and parts[0].is_separable
-    return _links(parts[1], space) if is_loss else [term.hessian_bandwidth(space)]
+    if parts is not None and parts[0].is_separable:
+        return _links(parts[1], space)
+    return [term.hessian_bandwidth(space)]

@@ -108,7 +108,9 @@ class _Barrier(NamedTuple):
         return jnp.where(self.is_bounded, jnp.stack([image - lower, upper - image]), 1)
 
     def mean(self, values: Sides) -> Scalar:
-        return tree.safe_divide(*tree.totals(jnp.where(self.is_bounded, values, 0), self.is_bounded))
+        return tree.safe_divide(
+            *tree.totals(jnp.where(self.is_bounded, values, 0), self.is_bounded)
+        )
 
     def start(self, x: Columns) -> _Point:
         """Well inside, at the usual distance from a bound and the force over that distance."""
@@ -152,7 +154,9 @@ class _Barrier(NamedTuple):
         penalties = jnp.where(self.is_equality, system.stiffest, 0)
         inverse = system.inverse(self.band(at.balance, z[0] / eased[0] + z[1] / eased[1]))
 
-        def direction(_: Count, carry: tuple[Sides, _Point, Scalar]) -> tuple[Sides, _Point, Scalar]:
+        def direction(
+            _: Count, carry: tuple[Sides, _Point, Scalar]
+        ) -> tuple[Sides, _Point, Scalar]:
             """Toward s·z = target; the next target; and how far s and z stay positive."""
             excess = jnp.where(self.is_bounded, carry[0] - slacks * z, 0)
             push = (excess - z * at.of_slacks) / eased
@@ -188,7 +192,9 @@ def solved(system: Staged, x: Columns) -> Answer:
         best = tree.where(at.error < last.best.error, barrier.answer(last.point, at), last.best)
         idle = jnp.where(at.error < _PROGRESS * last.best.error, 0, last.idle + 1)
         judged = _Search(last.count + 1, last.point, best, idle)
-        point = jax.lax.cond(unfinished(judged), barrier.step, lambda point, _: point, last.point, at)
+        point = jax.lax.cond(
+            unfinished(judged), barrier.step, lambda point, _: point, last.point, at
+        )
         return judged._replace(point=point)
 
     zero, point = jnp.zeros((), jnp.int32), barrier.start(x)

@@ -75,7 +75,7 @@ RULES = (
     Rule(Has.LOW_RANK, MatrixStep, LowRankMetric(), None,
          "L has few rows, so factorising that side is cheap, and its conditioning costs no steps."),
     Rule(Has.BANDED | Has.PROGRAM, MatrixStep, SharedBandedMetric(), None,
-         "It is a QP in stages, so one banded factor serves a whole batch, in time linear in them."),
+         "It is a QP in stages, so a banded factor takes linear time, and a batch can share it."),
     Rule(Has.BANDED, MatrixStep, BandedMetric(), None,
          "h and L are banded, so factorising them takes time linear in their size."),
     Rule(Has.WIDE_AND_SPARSE, ProximalGradient, _ROUGH, lambda step: WorkingSet(SecantFISTA(step)),

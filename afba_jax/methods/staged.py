@@ -22,6 +22,18 @@ _SOFTNESS = 0.5  # as a power of the rounding unit: a stiffer row would round aw
 _MOST_PASSES, _PROGRESS = 64, 0.9
 
 
+class _Pass(NamedTuple):
+    """Of the proximal method of multipliers, with what is left of the right-hand side."""
+
+    count: Count
+    x: Columns
+    m: Rows
+    force: Columns
+    gaps: Rows
+    error: Scalar
+    before: Scalar
+
+
 class Staged(NamedTuple):
     problem: Problem
     intervals: Intervals
@@ -80,23 +92,21 @@ class Staged(NamedTuple):
         weights = jnp.where(is_active, self.stiffest, 0)
         inverse = self.inverse(self.band(weights, curved=1))
 
-        def residuals(x: Columns, m: Rows) -> tuple[Columns, Rows, Scalar]:
+        def at(count: Count, x: Columns, m: Rows, before: Scalar) -> _Pass:
             left = force - self.curvature(x) - self.pull(m)
             open_ = jnp.where(is_active, gaps - self.image(x), 0)
-            return left, open_, jnp.sum(tree.norms((left, 1 / self.columns), (open_, self.rows)))
+            error = jnp.sum(tree.norms((left, 1 / self.columns), (open_, self.rows)))
+            return _Pass(count, x, m, left, open_, error, before)
 
-        def refined(carry: tuple) -> tuple:
-            count, x, m, (left, open_, error), _ = carry
-            dx = inverse(left + self.pull(weights * open_))
-            x, m = x + dx, m + weights * (self.image(dx) - open_)
-            return count + 1, x, m, residuals(x, m), error
+        def refined(last: _Pass) -> _Pass:
+            dx = inverse(last.force + self.pull(weights * last.gaps))
+            dm = weights * (self.image(dx) - last.gaps)
+            return at(last.count + 1, last.x + dx, last.m + dm, last.error)
 
-        def helps(carry: tuple[Count, Columns, Rows, tuple, Scalar]) -> Flag:
-            count, _, _, (_, _, error), before = carry
-            is_open = (count < _MOST_PASSES) & (error > self.softness**1.5 * first[2])
-            return is_open & ((error < _PROGRESS * before) | (count < 2))
+        def helps(last: _Pass) -> Flag:
+            is_open = (last.count < _MOST_PASSES) & (last.error > self.softness**1.5 * first.error)
+            return is_open & ((last.error < _PROGRESS * last.before) | (last.count < 2))
 
-        zeros = tree.zeros_like((force, gaps))
-        first = residuals(*zeros)
-        _, x, m, last, _ = jax.lax.while_loop(helps, refined, (0, *zeros, first, first[2]))
-        return x, m, tree.safe_divide(last[2], first[2])
+        first = at(jnp.asarray(0), *tree.zeros_like((force, gaps, force[0])))
+        last = jax.lax.while_loop(helps, refined, first)
+        return last.x, last.m, tree.safe_divide(last.error, first.error)

@@ -48,7 +48,7 @@ class Intervals(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, x: Vector, y: Vector) -> "Intervals":
-        return Intervals(*tree.zeros_like((x, y)), problem.f is not None or y is None)
+        return Intervals(tree.zeros_like(x), tree.zeros_like(y), problem.f is not None or y is None)
 
     def joined(self, of_f: Vector, of_g: Vector) -> Rows:
         return dense.packed((of_f if self.bounds_x else None, of_g))

@@ -77,7 +77,9 @@ def test_each_member_is_right_or_says_why_not(rng, dtype, error, spread):
     cases = [case(rng, kind, spread) for kind in kinds]
     batch = jax.device_get(own_matrices(*stacked(cases, dtype).qp))
     assert batch.x.dtype == dtype
-    for index, (kind, ((P, q, A, lower, upper, *_), x)) in enumerate(zip(kinds, cases, strict=True)):
+    for index, (kind, ((P, q, A, lower, upper, *_), x)) in enumerate(
+        zip(kinds, cases, strict=True)
+    ):
         found, status = batch.x[index].astype(float), batch.status.code[index]
         if kind in INFEASIBLE:
             assert status == afba.Status.primal_infeasible.code, kind

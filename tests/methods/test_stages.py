@@ -134,7 +134,9 @@ def test_a_cvxpy_model_gets_it_with_no_hint():
     problem, x, u = model(START, jerks)
     problem.solve(solver=AFBASolver())
     assert problem.status == "optimal" and problem.solver_stats.num_iters == 0
-    np.testing.assert_allclose(np.append(x.value, u.value), reference(START, penalty=jerks), atol=1e-5)
+    np.testing.assert_allclose(
+        np.append(x.value, u.value), reference(START, penalty=jerks), atol=1e-5
+    )
 
 
 def test_a_store_against_prices_is_an_lp_in_stages(rng):

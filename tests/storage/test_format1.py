@@ -53,7 +53,8 @@ def test_a_new_default_goes_on_from_an_old_one(name):
     resumed = afba.solve(problem, resume=part)
     independent = afba.ForwardBackwardForward() if name == "inclusion" else afba.PD3O()
     np.testing.assert_allclose(resumed.x, afba.solve(problem, independent).x, atol=1e-4)
-    assert resumed.steps > part.steps
+    is_exact_at_once = name == "strongly_convex_adaptive"  # a small QP
+    assert resumed.steps == part.steps if is_exact_at_once else resumed.steps > part.steps
 
 
 def test_another_method_starts_from_x_and_y():

@@ -21,7 +21,7 @@ class Pattern:
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]):
         self.entries, self.shape = np.array([rows, columns], np.int32), shape
-        self._key = shape, hashlib.sha256(self.entries).digest()
+        self._key = shape, hashlib.sha256(self.entries.tobytes()).digest()
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -69,7 +69,7 @@ def found_in(*patterns: Pattern) -> Stages | None:
         return None
     # The unknowns, and then the rows. A Gram matrix could have far more entries than this graph.
     starts = np.cumsum([size] + [p.shape[0] for p in patterns])
-    edges = np.hstack([p.entries + [[s], [0]] for p, s in zip(patterns, starts, strict=False)])
+    edges = np.hstack([p.entries + np.array([[starts[k]], [0]]) for k, p in enumerate(patterns)])
     graph = sparse.csr_matrix((np.ones(edges.shape[1]), tuple(edges)), 2 * (starts[-1],))
     parts = csgraph.connected_components(graph, directed=False)[1][:size]
     sources, best = np.unique(parts, return_index=True)[1], None

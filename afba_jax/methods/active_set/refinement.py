@@ -83,7 +83,7 @@ def solved(
 
     unknown = jnp.full((), jnp.inf, x.dtype)
     start = Answer(x, y, jnp.zeros_like(y), unknown, unknown)
-    return jax.lax.while_loop(unfinished, attempt, (0, start))[1]
+    return jax.lax.while_loop(unfinished, attempt, (jnp.asarray(0), start))[1]
 
 
 class _Factor(NamedTuple):
@@ -163,10 +163,10 @@ class _Search(NamedTuple):
         above, below = image - program.upper, program.lower - image
         pull = residual @ root.T + (penalties * above) @ whitened
         fall = pull @ whitened.T
-        sides = (
+        over, under = (
             jnp.where(is_equality, -jnp.inf, units * gap) for gap in (above - fall, below + fall)
         )
-        gaps = Gaps(*sides, y / units, jnp.linalg.norm(pull))
+        gaps = Gaps(over, under, y / units, jnp.linalg.norm(pull))
 
         dual = rounds.tightened(last.slots, last.guess, gaps, last.is_open)
         dual = rounds.optimal(K, gaps, dual, is_roomy, self.is_linear)

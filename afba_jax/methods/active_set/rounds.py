@@ -94,7 +94,7 @@ def optimal(K: Gram, gaps: Gaps, dual: Dual, is_roomy: bool, is_linear: bool) ->
     def iterate(carry: tuple[Count, Dual]) -> tuple[Count, Dual]:
         return carry[0] + 1, _round(K, gaps, carry[1].applied(K), is_roomy, is_linear)
 
-    return jax.lax.while_loop(unfinished, iterate, (0, dual))[1]
+    return jax.lax.while_loop(unfinished, iterate, (jnp.asarray(0), dual))[1]
 
 
 def _round(K: Gram, gaps: Gaps, dual: Dual, is_roomy: bool, is_linear: bool) -> Dual:

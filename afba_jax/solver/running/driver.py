@@ -1,4 +1,4 @@
-"""The one loop that runs every method: a finish if one is due, some steps, a stopping test, a review."""
+"""The one loop that runs every method: any finish that is due, steps, a test, a review."""
 
 import functools
 from collections.abc import Callable
@@ -238,7 +238,7 @@ class Driver(NamedTuple):
         return run._replace(state=chosen(leg.is_whole, reviewed, run.state))
 
     def _finished(self, carry: _Carry) -> _Carry:
-        if (is_due := self._is_due(carry)) is None:
+        if self.finish is None or (is_due := self._is_due(carry)) is None:
             return carry
         run, scales = jax.lax.cond(
             eqxi.unvmap_any(is_due),
