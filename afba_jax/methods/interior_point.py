@@ -20,9 +20,12 @@ from afba_jax.problems.intervals import Rows, absent_bound
 
 Sides = Float[Array, "2 rows"]
 """A number for each lower bound, and one for each upper bound."""
+Sizes = tuple[Scalar, Scalar]
+"""A length and a force, in the metric."""
 
-_MOST_STEPS, _PATIENCE, _PROGRESS = 128, 12, 0.9
-_TO_BOUNDARY = 0.995
+_MOST_STEPS, _PROGRESS = 160, 0.9
+_PATIENCE, _CLOSE_PATIENCE = 64, 16  # steps without progress. Far from the end, they may be short.
+_TO_BOUNDARY, _FIRST_MARGIN = 0.995, 3
 # As powers of the rounding unit: an error that ends it, and one that is worth a restart.
 _EXACT, _CLOSE = 0.6, 0.33
 
@@ -112,19 +115,31 @@ class _Barrier(NamedTuple):
             *tree.totals(jnp.where(self.is_bounded, values, 0), self.is_bounded)
         )
 
-    def start(self, x: Columns) -> _Point:
-        """Well inside, at the usual distance from a bound and the force over that distance."""
+    def usual_sizes(self, x: Columns) -> Sizes:
+        """From the bounds, by a mean that neither a tiny nor a huge one rules, and from h."""
         system, image = self.system, self.system.image(x)
         roots, unit = jnp.sqrt(system.rows), jax.lax.rsqrt(system.columns)
         distances = roots[None] * abs(image[None] - self.bounds)
         counts = (self.is_bounded | self.is_equality[None]) & (distances > 0)
-        logs = jnp.log(jnp.where(counts, distances, 1))
-        length = jnp.exp(tree.safe_divide(*tree.totals(logs, counts)))
-        forces = abs(system.problem.forward(x)) + abs(system.curvature(length * unit))
-        force = jnp.sqrt(jnp.mean((unit * forces) ** 2))
-        slacks = jnp.maximum(self.gaps(image), length / roots[None])
-        z = jnp.where(self.is_bounded, jnp.where(force > 0, force, 1) * length / slacks, 0)
-        return _Point(x, jnp.zeros_like(image), slacks, z)
+        usual = tree.safe_divide(*tree.totals(jnp.where(counts, distances, 0) ** 0.25, counts), 1)
+        length = jnp.maximum(usual**4, _rms(roots * (image - jnp.clip(image, *self.bounds))))
+        force = _rms(unit * (abs(system.problem.forward(x)) + abs(system.curvature(length * unit))))
+        return length, jnp.where(force > 0, force, 1)
+
+    def inside(self, point: _Point, length: Scalar, force: Scalar) -> _Point:
+        """With no slack shorter than `length`, and no s·z less than the work over it."""
+        slacks = jnp.maximum(point.slacks, length * jax.lax.rsqrt(self.system.rows)[None])
+        z = jnp.where(self.is_bounded, jnp.maximum(point.z, force * length / slacks), 0)
+        return point._replace(slacks=slacks, z=z)
+
+    def reflected(self, point: _Point, sizes: Sizes) -> _Point:
+        """A point that has overshot its bounds, brought inside by more than it overshot."""
+        roots = jnp.sqrt(self.system.rows)[None]
+        length, force = (
+            jnp.maximum(size, _FIRST_MARGIN * jnp.sqrt(self.mean(jnp.minimum(part, 0) ** 2)))
+            for size, part in zip(sizes, (point.slacks * roots, point.z / roots), strict=True)
+        )
+        return self.inside(point._replace(slacks=abs(point.slacks), z=abs(point.z)), length, force)
 
     def residuals(self, point: _Point) -> _Residuals:
         system, (x, _, slacks, z), multipliers = self.system, point, point.multipliers
@@ -148,7 +163,8 @@ class _Barrier(NamedTuple):
         error = jnp.max(tree.safe_divide(errors, jnp.stack([forces, size, forces]), errors))
         return _Residuals(force, of_equalities, of_slacks, balance, error)
 
-    def step(self, point: _Point, at: _Residuals) -> _Point:
+    def step(self, point: _Point, at: _Residuals, sizes: Sizes, is_first: Flag) -> _Point:
+        """The first one is a whole predictor, which tells the size of the solution."""
         system, (_, _, slacks, z) = self.system.balanced(at.balance), point
         eased = slacks + z / system.stiffest[None]
         penalties = jnp.where(self.is_equality, system.stiffest, 0)
@@ -172,8 +188,9 @@ class _Barrier(NamedTuple):
             return target, _Point(dx, penalties * (image + at.of_equalities), ds, dz), length
 
         first = jnp.zeros_like(z), point, jnp.ones_like(at.error)
-        _, move, length = jax.lax.fori_loop(0, 2, direction, first)
-        return tree.add_scaled(point, length, move)
+        _, move, length = jax.lax.fori_loop(0, jnp.where(is_first, 1, 2), direction, first)
+        moved = tree.add_scaled(point, jnp.where(is_first, 1, length), move)
+        return jax.lax.cond(is_first, self.reflected, lambda moved, _: moved, moved, sizes)
 
     def answer(self, point: _Point, at: _Residuals) -> Answer:
         z = jnp.where(point.z > at.balance * self.system.rows[None] * point.slacks, point.z, 0)
@@ -183,20 +200,30 @@ class _Barrier(NamedTuple):
 def solved(system: Staged, x: Columns) -> Answer:
     """The best point on the way from x."""
     barrier, exact = _Barrier.of(system), jnp.finfo(x.dtype).eps ** _EXACT
+    sizes = barrier.usual_sizes(x)
 
     def unfinished(last: _Search) -> Flag:
-        return (last.count < _MOST_STEPS) & (last.idle < _PATIENCE) & (last.best.error > exact)
+        patience = jnp.where(last.best.is_close, _CLOSE_PATIENCE, _PATIENCE)
+        return (last.count < _MOST_STEPS) & (last.idle < patience) & (last.best.error > exact)
 
     def iterate(last: _Search) -> _Search:
         at = barrier.residuals(last.point)
         best = tree.where(at.error < last.best.error, barrier.answer(last.point, at), last.best)
         idle = jnp.where(at.error < _PROGRESS * last.best.error, 0, last.idle + 1)
+        idle = jnp.where(jnp.isfinite(at.error), idle, _PATIENCE)
         judged = _Search(last.count + 1, last.point, best, idle)
         point = jax.lax.cond(
-            unfinished(judged), barrier.step, lambda point, _: point, last.point, at
+            unfinished(judged),
+            lambda: barrier.step(last.point, at, sizes, last.count == 0),
+            lambda: last.point,
         )
         return judged._replace(point=point)
 
-    zero, point = jnp.zeros((), jnp.int32), barrier.start(x)
+    zero, gaps = jnp.zeros((), jnp.int32), barrier.gaps(system.image(x))
+    point = barrier.inside(_Point(x, jnp.zeros_like(gaps[0]), gaps, jnp.zeros_like(gaps)), *sizes)
     first = _Search(zero, point, Answer(x, point.y, jnp.full((), jnp.inf, x.dtype)), zero)
     return jax.lax.while_loop(unfinished, iterate, first).best
+
+
+def _rms(values: Array) -> Scalar:
+    return jnp.sqrt(jnp.mean(values**2))

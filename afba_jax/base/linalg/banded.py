@@ -21,7 +21,8 @@ from afba_jax.base.linalg.stages import Stages
 
 _LONGEST_PIECE = 3  # blocks. A longer piece costs more to apply, and a shorter one more levels.
 _LARGEST_WHOLE = 128
-_WIDEST_UNROLLED = 12  # smaller matrices are worked on entry by entry, and larger ones by LAPACK
+_WIDEST_UNROLLED = 16  # smaller matrices are worked on entry by entry, and larger ones by LAPACK
+_MOST_TERMS = 64  # of an unrolled product with a vector. More take too long to compile.
 
 # With the long axis last, each operation on an entry is one vectorised loop.
 Blocks = Float[Array, "rows columns count"]
@@ -155,8 +156,8 @@ def _turned(matrices: Blocks) -> Blocks:
 
 
 def _times(matrices: Blocks, vectors: Rows) -> Rows:
-    if len(vectors) > _WIDEST_UNROLLED:
-        return jnp.sum(matrices * vectors[None], axis=1)
+    if len(vectors) > _MOST_TERMS:
+        return jnp.einsum("ijc,jc->ic", matrices, vectors)
     terms = [matrices[:, j] * vectors[j][None] for j in range(len(vectors))]
     return stored(sum(terms[1:], terms[0]))  # a CPU is slow at reductions over a short axis
 

@@ -69,7 +69,7 @@ class Finish(eqx.Module):
             x, error = rounded(problem, found.z, geometry)
             error = jnp.maximum(error, np.finfo(precision).eps)
             error = jnp.maximum(error, _worst_entry(problem.as_problem(), probe))
-            error = jnp.where(found.is_final, error, found.error)
+            error = jnp.where(found.is_final & found.is_better, error, found.error)
             return with_precision(found._replace(z=(x, found.z[1]), error=error), precision)
 
         if precision == np.float32 and has_float64():

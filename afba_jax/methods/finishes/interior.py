@@ -35,4 +35,5 @@ class InteriorFinish(LargeFinish):
         found = solved(system, z[0])
         probe = system.intervals.probe(problem, found.x, found.multipliers)
         unknown = jnp.full_like(geometry.norm, jnp.inf)
-        return Polished(probe[:2], found.is_close, found.is_close, unknown), probe
+        # It hardly depends on its start, so a second try would add nothing.
+        return Polished(probe[:2], found.is_close, jnp.asarray(True), unknown), probe

@@ -15,6 +15,7 @@ from afba_jax.functions.custom import has_denoiser
 from afba_jax.methods import Condition, Method
 from afba_jax.methods.base import name_of
 from afba_jax.methods.finishes.base import Finish
+from afba_jax.methods.finishes.interior import InteriorFinish
 from afba_jax.methods.plan import plan
 from afba_jax.problems import AbstractProblem
 from afba_jax.problems.inclusion import is_nonlinear
@@ -130,7 +131,9 @@ def _with_pauses(
         allowed = task.limits.max_steps - earlier
         if not (finish and finishing.is_due(finish, status, clock, allowed, tries)):
             return None
-        finished = compiled(finishing.finished, first.effort)
+        # This one is the whole solve, on long vectors.
+        is_long = isinstance(finish, InteriorFinish) and first.effort == "plain"
+        finished = compiled(finishing.finished, "full" if is_long else first.effort)
         return finished(problem, method, finish, run, scales, np.True_)
 
     try:
