@@ -16,7 +16,7 @@ from afba_jax.base import tree
 from afba_jax.base.linalg.banded import Band
 from afba_jax.base.tree import Count, Flag, Scalar
 from afba_jax.methods.staged import Columns, Staged
-from afba_jax.problems.intervals import Rows, absent_bound
+from afba_jax.problems.intervals import Rows, absent_bound, usual_size
 
 Sides = Float[Array, "2 rows"]
 """A number for each lower bound, and one for each upper bound."""
@@ -116,13 +116,12 @@ class _Barrier(NamedTuple):
         )
 
     def usual_sizes(self, x: Columns) -> Sizes:
-        """From the bounds, by a mean that neither a tiny nor a huge one rules, and from h."""
+        """From the bounds, and from h."""
         system, image = self.system, self.system.image(x)
         roots, unit = jnp.sqrt(system.rows), jax.lax.rsqrt(system.columns)
-        distances = roots[None] * abs(image[None] - self.bounds)
-        counts = (self.is_bounded | self.is_equality[None]) & (distances > 0)
-        usual = tree.safe_divide(*tree.totals(jnp.where(counts, distances, 0) ** 0.25, counts), 1)
-        length = jnp.maximum(usual**4, _rms(roots * (image - jnp.clip(image, *self.bounds))))
+        usual = usual_size(roots[None] * abs(image[None] - self.bounds))
+        violation = _rms(roots * (image - jnp.clip(image, *self.bounds)))
+        length = jnp.maximum(jnp.where(usual > 0, usual, 1), violation)
         force = _rms(unit * (abs(system.problem.forward(x)) + abs(system.curvature(length * unit))))
         return length, jnp.where(force > 0, force, 1)
 

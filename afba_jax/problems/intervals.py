@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from afba_jax.base import tree
 from afba_jax.base.linalg import dense
-from afba_jax.base.tree import Vector
+from afba_jax.base.tree import Scalar, Vector
 from afba_jax.functions import Function, SeparableSum, Zero
 from afba_jax.problems.base import Probe
 from afba_jax.problems.composite import Problem
@@ -36,6 +36,12 @@ def is_program(problem: Any) -> bool:
 def absent_bound(like: Vector) -> float:
     """What stands for ∞, so that 0 times a bound is 0."""
     return float(jnp.finfo(tree.real_dtype(like)).max) ** 0.75
+
+
+def usual_size(distances: Array) -> Scalar:
+    """A mean of distances to bounds that neither a tiny nor a huge one rules; 0 if none counts."""
+    counts = (distances > 0) & (distances < absent_bound(distances) ** 0.25)
+    return tree.safe_divide(*tree.totals(jnp.where(counts, distances, 0) ** 0.25, counts)) ** 4
 
 
 class Intervals(NamedTuple):

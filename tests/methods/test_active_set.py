@@ -13,6 +13,7 @@ from afba_jax import functions as fn
 
 N, M = 8, 14
 FEASIBLE = "plain", "repeated", "parallel", "zero", "crowded", "equalities", "weak", "flat"
+FEASIBLE += ("nearly flat",)
 INFEASIBLE = "conflicting", "three conflicting", "impossible zero"
 
 
@@ -26,6 +27,8 @@ def case(rng, kind="plain", spread=0.0, n=N, m=M, matrices=None):
     """Rows and columns have units within 10^±spread."""
     root, A = matrices or (rng.normal(size=(n, n)), rng.normal(size=(m, n)))
     P = root[:, :3] @ root[:, :3].T if kind == "flat" else root @ root.T + 0.1 * np.eye(n)
+    if kind == "nearly flat":
+        P = P * np.outer(*2 * [np.where(np.arange(n) < n // 2, 1, 1e-7)])
     x, y = rng.normal(size=n), rng.normal(size=m) * (np.arange(m) < n // 2)
     below, above = rng.uniform(0.1, 1, (2, m))
     if kind in ("repeated", "parallel", "conflicting"):
@@ -89,8 +92,37 @@ def test_each_member_is_right_or_says_why_not(rng, dtype, error, spread):
         assert np.all((lower - slack <= A @ found) & (A @ found <= upper + slack)), kind
         assert abs(objective(P, q, found) - objective(P, q, x)) <= error * abs(q) @ abs(x), kind
         units = np.sqrt(np.diag(P))
-        assert kind == "flat" or np.linalg.norm(units * (found - x)) <= error * units @ abs(x), kind
+        assert "flat" in kind or np.linalg.norm(units * (found - x)) <= error * units @ abs(x), kind
     assert dtype == np.float32 or not batch.steps[np.isin(kinds, FEASIBLE)].any()
+
+
+def test_a_margin_on_raw_features_takes_no_steps(rng):
+    """At the optimum, w = Σ yᵢ(label · features)ᵢ for multipliers between 0 and the price."""
+    labels, P = np.tile([1.0, -1.0], 12), np.diag(np.r_[np.ones(4), np.zeros(25)])
+    floor = np.r_[np.full(5, -np.inf), np.zeros(24)]
+    for top, price in (1e2, 100), (1e3, 1), (1e5, 100):
+        X = (rng.normal(size=(24, 4)) + 0.4 * labels[:, None] + 3) * np.geomspace(1, top, 4)
+        A, q = np.c_[labels[:, None] * X, labels, np.eye(24)], np.r_[np.zeros(5), [price] * 24]
+        solution = solve(P, q, A, 1.0, None, floor)
+        x, shares = np.asarray(solution.x), -np.asarray(solution.y)
+        assert solution.converged and solution.steps == 0
+        assert (A @ x).min() > 1 - 1e-8 and shares.min() >= 0 and shares.max() < price + 1e-6
+        dual = shares.sum() - np.sum((shares @ A[:, :4]) ** 2) / 2
+        assert objective(P, q, x) == pytest.approx(dual, 1e-6) and abs(shares @ labels) < 1e-6
+
+
+def test_equalities_that_conflict_only_by_rounding_are_met(rng):
+    A = np.float32(np.r_[np.kron(np.eye(3), np.ones(4)), np.kron(np.ones(3), np.eye(4))])
+    marginals = np.float32(np.c_[rng.dirichlet(np.ones(3), 40), rng.dirichlet(np.ones(4), 40)])
+
+    def loss(costs, b):
+        solution = solve(np.eye(12, dtype=A.dtype), costs, A, b, b, A.dtype.type(0))
+        return solution.x[0], solution
+
+    costs = rng.random((40, 12), np.float32)
+    slopes, batch = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(costs, marginals)
+    assert batch.converged.all() and np.all((slopes[:, 0] < 1e-6) & (slopes[:, 0] > -1))
+    np.testing.assert_allclose(batch.x @ A.T, marginals, atol=1e-6)
 
 
 @pytest.fixture(scope="module")

@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool, Float
 from afba_jax.base import tree
 from afba_jax.base.internal import largest_in_batch
 from afba_jax.base.linalg import dense
-from afba_jax.base.tree import Vector
+from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.methods import tuning
 from afba_jax.problems import Problem
-from afba_jax.problems.intervals import Intervals, Rows
+from afba_jax.problems.intervals import Intervals, Rows, usual_size
 
 Columns = Float[Array, " columns"]
 
@@ -40,18 +40,27 @@ class Coordinates(NamedTuple):
     is_equality: Bool[Array, " rows"]
 
     @staticmethod
-    def of(problem: Problem, intervals: Intervals) -> "Coordinates":
-        x = intervals.x
+    def of(problem: Problem, intervals: Intervals, x: Vector, is_wanted: Flag) -> "Coordinates":
+        """For a solution that may be as large as x, in the members that want one."""
+        origin, (q, lower, upper) = intervals.x, intervals.data(problem)
         both = dense.transpose_of(
-            lambda v: (problem.curvature(x, v), intervals.image(problem, v)), x
+            lambda v: (problem.curvature(origin, v), intervals.image(problem, v)), origin
         )
         P, G = jnp.split(both.T, [len(both)])
-        columns = _units(jnp.diagonal(P), G[len(P) * intervals.bounds_x :] ** 2)
+        metric = _evened(G[len(P) * intervals.bounds_x :] ** 2)
+        distances = abs(jnp.stack([lower, upper])) * jax.lax.rsqrt(G**2 @ (1 / metric))[None]
+        slope, size = tree.norms((dense.packed(q), 1 / metric), (dense.packed(x), metric))
+        way = jnp.maximum(usual_size(distances) * len(P) ** 0.5, size)
+        secant = tree.safe_divide(
+            *largest_in_batch(tree.where(is_wanted, tree.finite((slope, way)), 0))
+        )
+        columns = _units(jnp.diagonal(P), metric, secant)
         P, G = P * columns, G * columns
         rows = tree.safe_divide(1, jnp.linalg.norm(G, axis=1), 1)
-        lower, upper = intervals.bounds(problem)
         is_equality = largest_in_batch(upper - lower) == 0
-        return Coordinates(x, columns, rows, columns[:, None] * P, rows[:, None] * G, is_equality)
+        return Coordinates(
+            origin, columns, rows, columns[:, None] * P, rows[:, None] * G, is_equality
+        )
 
     def program(self, q: Vector, lower: Rows, upper: Rows) -> Program:
         q = self.columns * dense.packed(q)
@@ -64,15 +73,23 @@ class Coordinates(NamedTuple):
         return dense.unpacked(self.columns * x, self.like), self.rows * multipliers
 
 
-def _units(curvatures: Columns, squares: Float[Array, "rows columns"]) -> Columns:
-    """Those in which h curves by 1. Where it is flat, Ruiz's passes even out the `squares` of L."""
-    is_curved = curvatures > 0
+def _evened(squares: Float[Array, "rows columns"]) -> Columns:
+    """The metric of x in which the columns of L are even, by Ruiz's passes."""
 
-    def evened(_: Array, metric: Columns) -> Columns:
+    def once(_: Array, metric: Columns) -> Columns:
         shares = tree.safe_divide(1, squares @ (1 / metric)) @ squares / metric
-        return jnp.where(is_curved | (shares == 0), metric, metric * jnp.sqrt(shares))
+        return metric * jnp.sqrt(jnp.where(shares > 0, shares, 1))
 
-    logs = jnp.log(jnp.where(is_curved, curvatures, 1))
+    return jax.lax.fori_loop(0, tuning.RUIZ_PASSES, once, jnp.ones(squares.shape[1], squares.dtype))
+
+
+def _units(curvatures: Columns, metric: Columns, secant: Scalar) -> Columns:
+    """Those in which h curves by 1, or else the `secant`: its slope over the way to the bounds.
+
+    A free step along a weaker curvature would go so far that its rounding drowns all else.
+    """
+    is_curved = curvatures > 0
+    logs = jnp.log(jnp.where(is_curved, curvatures / metric, 1))
     usual = jnp.exp(tree.safe_divide(*tree.totals(logs, is_curved)))
-    start = jnp.where(is_curved, curvatures, usual)
-    return jax.lax.rsqrt(jax.lax.fori_loop(0, tuning.RUIZ_PASSES, evened, start))
+    least = jnp.where((secant > 0) | is_curved, secant, usual) * metric
+    return jax.lax.rsqrt(jnp.maximum(curvatures, least))

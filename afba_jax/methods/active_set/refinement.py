@@ -77,8 +77,10 @@ def solved(
         first = search.first(best.x, best.y, y if is_linear else best.y, is_open(best))
         found = _in_tiers(search, first, _FIRST_SLOTS)
         if not is_linear:
-            found = found._replace(ray=jnp.where(_is_proof(program, found), found.ray, 0))
-        is_better = (found.gain <= best.gain) | found.is_exact | found.is_infeasible
+            # Rows that conflict only by the rounding of their data are left to the stopping test.
+            is_proof = _is_proof(program, found) & ~found.is_close & ~best.is_close
+            found = found._replace(ray=jnp.where(is_proof, found.ray, 0))
+        is_better = (2 * found.gain <= best.gain) | found.is_exact | found.is_infeasible
         return count + 1, tree.where(is_open(best) & is_better, found, best)
 
     unknown = jnp.full((), jnp.inf, x.dtype)
@@ -220,4 +222,4 @@ def _is_proof(program: Program, found: Answer) -> Flag:
     defect, length, reach = tree.norms((ray @ program.G, 1.0), (ray, 1.0), (found.x, 1.0))
     margin = jnp.finfo(ray.dtype).eps ** -0.5
     is_flat = margin * defect <= length
-    return ~found.is_exact & is_flat & (-jnp.sum(ray * bound) > margin * defect * reach)
+    return is_flat & (-jnp.sum(ray * bound) > margin * defect * reach)

@@ -26,7 +26,7 @@ class ActiveSetFinish(Finish):
         self, problem: Problem, z: Vector, geometry: Geometry, is_due: Flag
     ) -> tuple[Polished, Probe]:
         intervals = Intervals.of(problem, *z)
-        coordinates = Coordinates.of(problem, intervals)
+        coordinates = Coordinates.of(problem, intervals, z[0], is_due)
         program = coordinates.program(*intervals.data(problem))
         found = solved(
             program, *coordinates.scaled(z[0], intervals.multipliers(problem, *z)), is_due

@@ -46,7 +46,7 @@ def change(problem: Problem, d_problem: Problem, z: Vector, steps: Steps, checks
 
     def solve(_: Any, b: tuple[Vector, Rows]) -> tuple[Vector, Rows]:
         peak, (force, gaps) = normalised(b)
-        given = fixed, intervals[:2], pressed, force, gaps
+        given = fixed, tree.stop_gradient(z), pressed, force, gaps
         if bands.stages(fixed, space_of(z[0])) is None:
             dx, dm, error = _in_float64(_by_active_set, (*given, checks.is_usable & (peak != 0)))
         else:
@@ -94,7 +94,7 @@ def _by_active_set(
 ) -> tuple[Vector, Rows, Scalar]:
     """The solution is that of a QP whose only constraints are the active rows, as equalities."""
     problem, intervals = problem.prepare(), Intervals.of(problem, *z)
-    coordinates = Coordinates.of(problem, intervals)
+    coordinates = Coordinates.of(problem, intervals, z[0], is_wanted)
     bounds = (jnp.where(pressed != 0, gaps, side * absent_bound(gaps)) for side in (-1, 1))
     program = coordinates.program(tree.negate(force), *bounds)
     x, held = coordinates.scaled(intervals.x, pressed)
