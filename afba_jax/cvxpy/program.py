@@ -12,7 +12,6 @@ from cvxpy import settings
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from jaxtyping import Array
 
-from afba_jax import functions as fn
 from afba_jax.base.tree import Vector
 from afba_jax.cvxpy import cones
 from afba_jax.cvxpy.affine import AffineMatrix, AffineVector, Sources
@@ -56,13 +55,6 @@ class Program:
             halves = np.tile(P.data / 2, 2), np.tile(P.col, 2)  # of its symmetric part
             places = np.r_[first, second], np.r_[second, first]
             self.P = AffineMatrix(*places, halves, (n, n), sources)
-        self.bounds = [
-            _bound(*side, n, sources)
-            for side in (
-                (tensors.lb_tensor, tensors.lower_bounds),
-                (tensors.ub_tensor, tensors.upper_bounds),
-            )
-        ]
         self.blocks = cones.blocks(tensors.cone_dims, self.height)
         self.rows = [self._rows(block, sources) for block in self.blocks]
 
@@ -103,11 +95,9 @@ class Program:
         )
 
     def problem(self, values: Sequence[Array], dtype: Any) -> Problem:
-        lower, upper = (side and side(values, dtype) for side in self.bounds)
         c = self.c(values, dtype)
         pairs = zip(self.blocks, self.rows, strict=True)
         return Problem(
-            f=fn.Box(lower, upper) if any(self.bounds) else None,
             g=tuple(block.holding(b(values, dtype)) for block, (_, b) in pairs) or None,
             L=tuple(L(values, dtype) for L, _ in self.rows) or None,
             h=cones.objective(self.P and self.P(values, dtype), c),
@@ -145,13 +135,6 @@ class Program:
         source = cones.duals(self.blocks, y, self.height) if reading.is_dual else x
         value = source[reading.places] * reading.weights.astype(x.dtype)
         return jnp.exp(value) if reading.is_logarithm else value
-
-
-def _bound(tensor: Any, fixed: Any, n: int, sources: Sources) -> AffineVector | None:
-    if tensor is None and fixed is not None:
-        places = np.arange(n), np.full(n, len(sources.value) - 1)
-        tensor = scipy.sparse.coo_array((fixed, places), (n, len(sources.value)))
-    return None if tensor is None else AffineVector(tensor, sources)
 
 
 def _probed(find: Callable[[np.ndarray], np.ndarray], size: int, *kind: bool) -> Reading:

@@ -16,7 +16,6 @@ from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from afba_jax import functions as fn
 from afba_jax.cvxpy import cones
 from afba_jax.operators import Sparse
 from afba_jax.problems import Problem
@@ -55,7 +54,8 @@ class AFBASolver(ConicSolver):
     """
 
     MIP_CAPABLE = False
-    BOUNDED_VARIABLES = True
+    # Otherwise CVXPY 1.9 bounds its own variables too, and wrongly so for a plain hinge loss.
+    BOUNDED_VARIABLES = False
     SUPPORTED_CONSTRAINTS = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, ExpCone, PowCone3D, SvecPSD]  # noqa: RUF012
     EXP_CONE_ORDER = [0, 1, 2]  # noqa: RUF012
     PSD_TRIANGLE_KIND = TriangleKind.LOWER
@@ -122,24 +122,16 @@ class AFBASolver(ConicSolver):
 
 
 def _plain_conflict(data: Any) -> np.ndarray | None:
-    """The certificate, if an infinite b or the bounds of a variable admit no x on their own."""
+    """The certificate, if an infinite b admits no x on its own."""
     b, dims = data[settings.B], data[ConicSolver.DIMS]
     row = np.arange(len(b))
     unmet = np.where(row < dims.zero, np.isinf(b), np.isneginf(b) & (row < dims.zero + dims.nonneg))
-    lower, upper = _bounds(data)
-    if unmet.any() or np.any((lower > upper) | np.isposinf(lower) | np.isneginf(upper)):
-        return np.where(unmet, -np.sign(b), 0.0)
-    return None
-
-
-def _bounds(data: Any) -> tuple[Any, Any]:
-    lower, upper = data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS)
-    return -np.inf if lower is None else lower, np.inf if upper is None else upper
+    return np.where(unmet, -np.sign(b), 0.0) if unmet.any() else None
 
 
 def _translate(data: Any) -> tuple[Problem, list[cones.Block]]:
     A, b = -scipy.sparse.csr_array(data[settings.A]), data[settings.B]
-    dims, bounds = data[ConicSolver.DIMS], _bounds(data)
+    dims = data[ConicSolver.DIMS]
     if np.isinf(b[dims.zero + dims.nonneg :]).any():
         raise ValueError(
             "A constant or `Parameter` inside a cone or a nonlinear atom is infinite. Make it "
@@ -147,7 +139,6 @@ def _translate(data: Any) -> tuple[Problem, list[cones.Block]]:
         )
     blocks = cones.blocks(dims, len(b))
     problem = Problem(
-        f=fn.Box(*bounds) if any(map(np.ndim, bounds)) else None,
         h=cones.objective(_symmetric_part(data.get(settings.P)), data[settings.C]),
         g=tuple(block.holding(block.rows @ b) for block in blocks) or None,
         L=tuple(block.pick(A) for block in blocks) or None,

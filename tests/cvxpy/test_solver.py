@@ -118,6 +118,13 @@ def test_an_unbounded_model_has_no_dual_values():
     assert model.status == cp.UNBOUNDED and model.constraints[0].dual_value is None
 
 
+def test_a_hinge_loss_is_not_cut_off_by_bounds_that_cvxpy_infers(rng):
+    labels, w, b = np.tile([1.0, -1.0], 12), cp.Variable(4), cp.Variable()
+    margins = cp.multiply(labels, (rng.normal(size=(24, 4)) + 0.4 * labels[:, None]) @ w + b)
+    model = cp.Problem(cp.Minimize(cp.sum_squares(w) + cp.sum(cp.pos(1 - margins))))
+    assert model.solve(solver=AFBASolver()) == pytest.approx(model.solve("CLARABEL"), 1e-6)
+
+
 def test_variable_bounds_that_cross_are_infeasible():
     lower = cp.Parameter(2)
     x = cp.Variable(2, bounds=[lower, 1])
