@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, Float
 from afba_jax.base import tree
 from afba_jax.base.linalg.banded import Band
 from afba_jax.base.tree import Count, Flag, Scalar
-from afba_jax.methods.staged import Columns, Staged
-from afba_jax.problems.intervals import Rows, absent_bound, usual_size
+from afba_jax.methods.staged import Staged
+from afba_jax.problems.intervals import Columns, Rows, absent_bound, usual_size
 
 Sides = Float[Array, "2 rows"]
 """A number for each lower bound, and one for each upper bound."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from afba_jax.base import tree
 from afba_jax.base.linalg.banded import Band
@@ -14,9 +14,7 @@ from afba_jax.base.spaces import space_of
 from afba_jax.base.tree import Count, Flag, Scalar, Scale, Vector
 from afba_jax.methods import bands
 from afba_jax.problems import Problem
-from afba_jax.problems.intervals import Intervals, Rows
-
-Columns = Float[Array, " columns"]
+from afba_jax.problems.intervals import Columns, Intervals, Rows
 
 _SOFTNESS = 0.5  # as a power of the rounding unit: a stiffer row would round away the curvature
 _MOST_PASSES, _PROGRESS = 64, 0.9

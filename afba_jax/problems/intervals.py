@@ -13,6 +13,7 @@ from afba_jax.functions import Function, SeparableSum, Zero
 from afba_jax.problems.base import Probe
 from afba_jax.problems.composite import Problem
 
+Columns = Float[Array, " columns"]
 Rows = Float[Array, " rows"]
 """A number for each row of G."""
 

@@ -12,9 +12,7 @@ from afba_jax.base.linalg import dense
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.methods import tuning
 from afba_jax.problems import Problem
-from afba_jax.problems.intervals import Intervals, Rows, usual_size
-
-Columns = Float[Array, " columns"]
+from afba_jax.problems.intervals import Columns, Intervals, Rows, usual_size
 
 
 class Program(NamedTuple):

@@ -18,10 +18,10 @@ from afba_jax.base.linalg import dense
 from afba_jax.base.tree import Count, Flag, Scalar
 from afba_jax.methods import tuning
 from afba_jax.methods.active_set import rounds
-from afba_jax.methods.active_set.program import Columns, Program
+from afba_jax.methods.active_set.program import Program
 from afba_jax.methods.active_set.rounds import Gaps, Outcome
 from afba_jax.methods.active_set.slots import Gram, Slots
-from afba_jax.problems.intervals import Rows, absent_bound
+from afba_jax.problems.intervals import Columns, Rows, absent_bound
 
 # δ and 1/ρ of each attempt, as powers of the rounding unit. The first suits nearly all problems.
 # The second forgives a P that rounding has made indefinite, and the others reach weak curvature.
