@@ -126,7 +126,9 @@ def test_a_batch_axis_a_warm_start_and_a_failure(clamp):
         clamp(targets, uppers * [[1], [-1]], 0)
     np.testing.assert_allclose(clamp.read(error.value.solution)[0][0], [1, 0.5], atol=1e-5)
     cold = clamp.solve(targets[0], uppers[0], 0)
-    assert clamp.solve(targets[0], uppers[0], 0, warm_start=cold).steps < cold.steps
+    no_work = {"max_steps": 0}  # even a finish would solve it from any start
+    assert not clamp.solve(targets[0], uppers[0], 0, solver_args=no_work).converged
+    assert clamp.solve(targets[0], uppers[0], 0, warm_start=cold, solver_args=no_work).converged
 
 
 def test_a_large_sparse_model_with_bounds_that_are_parameters(rng):
@@ -194,7 +196,7 @@ def test_the_options_of_other_solvers():
         layer = Layer(model, [a], [x], solver=cp.SCS, solver_args=options)
         assert layer(2.0)[0] == pytest.approx(1.5, abs=1e-9)
     assert len(caught) == 1 and layer.solve(2.0).accuracy <= 1e-10
-    assert layer.solve(2.0, solver_args={"max_iter": 3}).steps == 3
+    assert layer.solve(2.0, solver_args={"max_iter": 0}).status == afba.Status.max_steps
     with pytest.raises(ValueError, match="`solver`"):
         Layer(model, [a], [x], solver="SGD")
 

@@ -30,7 +30,7 @@ def test_standard_problems_with_duals(check):
 
 def test_new_parameter_values_warm_start_and_do_not_recompile(compilations):
     x, A, b = cp.Variable(2), cp.Parameter((2, 2)), cp.Parameter(2)
-    model = cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.norm1(x)), [A @ x == b])
+    model = cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.norm(x)), [A @ x == b])
 
     def solve(matrix, rhs, **options):
         A.value, b.value = np.array(matrix), np.array(rhs)

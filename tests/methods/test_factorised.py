@@ -58,7 +58,7 @@ def test_a_batch_shares_its_matrices_and_lowers_for_cuda(rng):
         .lower(lowering_platforms=("cuda",))
         .as_text()
     )
-    assert "tensor<20x20xf64>" in text and "syevd" in text
+    assert "tensor<20x20xf64>" in text and "potrf" in text
     assert "7x20x20" not in text and "7x3x20" not in text and "callback" not in text
 
 
@@ -139,7 +139,9 @@ def test_a_batch_of_matrices_is_factorised_in_turn(rng):
     """Two batched LAPACK calls side by side can deadlock XLA's thread pool."""
 
     def solve(A):
-        problem = afba.Problem(h=fn.LeastSquares(A, np.ones(9)), g=fn.Point([1.0]), L=A[:1])
+        problem = afba.Problem(
+            h=fn.LeastSquares(A, np.ones(9)), g=fn.L2Ball(0.0).shift([1.0]), L=A[:1]
+        )
         return afba.solve(problem).x
 
     batch, solve = rng.normal(size=(7, 9, 4)), jax.jit(jax.vmap(solve))

@@ -25,6 +25,7 @@ PROBLEMS = [build for build, *_ in cases.CASES.values()] + [
     lambda: afba.Problem(g=fn.L1(), l=fn.SquaredL2(), L=cases.D),
     lambda: afba.Problem(h=cases.smooth(lipschitz=9.0), g=fn.Point(b), L=A),
     lambda: afba.Problem(h=fn.SquaredL2(), g=fn.L1(), L=op.LinearMap(second_differences, 200)),
+    lambda: afba.Problem(h=fn.SquaredL2(), g=fn.Box(0.0), L=op.LinearMap(second_differences, 200)),
     lambda: afba.Problem(f=fn.L1(), g=fn.Point(b), L=np.ones((4, 3000))),
     lambda: afba.Problem(f=fn.L1(), h=fn.LeastSquares(np.ones((4, 3000)), b)),
     lambda: afba.Problem(f=fn.L1(), g=fn.L1(), L=cases.D),

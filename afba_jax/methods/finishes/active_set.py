@@ -4,6 +4,7 @@ from typing import Self
 
 import jax.numpy as jnp
 
+from afba_jax.base import tree
 from afba_jax.base.term import replace
 from afba_jax.base.tree import Flag, Vector
 from afba_jax.methods.active_set.program import Coordinates
@@ -32,8 +33,13 @@ class ActiveSetFinish(Finish):
             program, *coordinates.scaled(z[0], intervals.multipliers(problem, *z)), is_due
         )
 
-        probe = intervals.probe(problem, *coordinates.unscaled(found.x, found.y))
-        ray = intervals.split(coordinates.unscaled(found.x, found.ray)[1])[1]
-        unknown = jnp.full_like(geometry.norm, jnp.inf)
-        is_better = found.is_close | found.is_infeasible
-        return Polished(probe[:2], is_better, found.is_exact, unknown, ray), probe
+        # A solution of 0 comes out as the rounding of the forces, which float32 could not square.
+        size, slope = tree.norms((found.x, 1.0), (program.q, 1.0))
+        x = jnp.where(size > jnp.finfo(size.dtype).eps * slope, found.x, 0)
+        probe = intervals.probe(problem, *coordinates.unscaled(x, found.y))
+        ray = intervals.split(coordinates.unscaled(x, found.ray)[1])[1]
+        # Where no point is feasible the search ends far out, and a proof must reach beyond x.
+        z, unknown = tree.where(found.is_close, probe[:2], z), jnp.full_like(geometry.norm, jnp.inf)
+        return Polished(
+            z, found.is_close | found.is_infeasible, found.is_exact, unknown, ray
+        ), probe
