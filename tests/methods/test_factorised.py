@@ -58,8 +58,9 @@ def test_a_batch_shares_its_matrices_and_lowers_for_cuda(rng):
         .lower(lowering_platforms=("cuda",))
         .as_text()
     )
-    assert "tensor<20x20xf64>" in text and "potrf" in text
-    assert "7x20x20" not in text and "7x3x20" not in text and "callback" not in text
+    assert set(re.findall(r"potrf.*? : \(tensor<(\w+)", text)) == {"20x20xf64"}
+    # A member factorises its active rows, but has no copy of A, of all 23 rows or of their Gram.
+    assert not re.search("7x3x20|7x23x2[03]|callback", text)
 
 
 def test_the_units_of_rows_and_columns_cost_no_steps(rng):
