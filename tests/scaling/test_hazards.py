@@ -15,6 +15,7 @@ import afba_jax as afba
 from afba_jax import functions as fn
 from afba_jax import operators as op
 from afba_jax.base.internal import batching, by_lapack, one_at_a_time, with_float64
+from afba_jax.base.linalg.dense import thin_svd
 
 
 def above_both(A, B):
@@ -59,6 +60,23 @@ def test_no_lapack_call_takes_a_batch(name):
 def test_a_gpu_takes_the_batch_whole():
     prox = jax.jit(fn.SemidefiniteCone().prox).trace(np.ones((3, 4, 4)))
     assert "while" not in prox.lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.parametrize("shape", [(1024, 8), (8, 1024)])
+def test_a_thin_matrix_has_no_square_factor_on_a_gpu(rng, shape, monkeypatch):
+    x = rng.normal(size=(*shape, 2)) @ [1, 1j]
+    text = (
+        jax.jit(lambda x: fn.Nuclear().prox(x))
+        .trace(x)
+        .lower(lowering_platforms=("cuda",))
+        .as_text()
+    )
+    assert "gesvd" in text and "1024x1024" not in text
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda x, cuda, default: cuda(x))
+    U, values, VH = map(np.asarray, thin_svd(jnp.asarray(x)))
+    np.testing.assert_allclose(U * values @ VH, x, atol=1e-10)
+    np.testing.assert_allclose(values, np.linalg.svd(x, compute_uv=False))
 
 
 def own_program(A):

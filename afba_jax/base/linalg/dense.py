@@ -65,7 +65,22 @@ def _cholesky(matrix: Matrix) -> Matrix:
 
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    return by_lapack(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)), matrix)
+    """U, the values and Vᴴ. On CUDA, JAX's own builds the square factor of the long side."""
+
+    def direct(a: Array) -> tuple[Array, Array, Array]:
+        return by_lapack(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)), a)
+
+    def after_qr(a: Array) -> tuple[Array, Array, Array]:
+        if a.shape[-2] < a.shape[-1]:
+            V, values, UT = after_qr(a.mT)
+            return UT.mT, values, V.mT
+        Q, R = jnp.linalg.qr(a)
+        U, values, VH = direct(R)
+        return Q @ U, values, VH
+
+    if max(matrix.shape[-2:]) < 2 * min(matrix.shape[-2:]):
+        return direct(matrix)
+    return jax.lax.platform_dependent(matrix, cuda=after_qr, default=direct)
 
 
 def whitened(matrix: Matrix, columns: Matrix) -> Matrix:
