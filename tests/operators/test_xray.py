@@ -18,11 +18,11 @@ BEAMS = {"parallel": (op.Radon, 2), "fan": (op.FanBeam, 2), "stack": (op.Radon, 
 BEAMS["cone"] = op.ConeBeam, 3
 
 
-def scanner(name, angles):
+def scanner(name, angles, **extras):
     beam, rank = BEAMS[name]
     options = {} if beam is op.Radon else {"source_distance": SOURCE, "detector_distance": BEYOND}
     options |= {"spacing": SPACING[-rank:], "detector_spacing": PITCH[1 - rank :], "offset": OFFSET}
-    return beam(SHAPE[-rank:], angles, DETECTORS[1 - rank :], **options)
+    return beam(SHAPE[-rank:], angles, DETECTORS[1 - rank :], **options | extras)
 
 
 def centred(count, spacing):
@@ -37,16 +37,19 @@ def ellipsoid(rank):
     return inside.reshape([k for n in SHAPE[-rank:] for k in (n, 3)]).mean((1, 3, 5)[:rank])
 
 
-def chords(name, angles):
+def chords(name, angles, offset=OFFSET, heights=0.0, curved=False):
     beam, rank = BEAMS[name]
-    angle = np.reshape(angles, (-1, 1, 1, 1))
+    angle, offset, height = (np.reshape(a, (-1, 1, 1, 1)) for a in (angles, offset, heights))
     side, ahead = (
         np.concatenate([0 * angle, y, x], -1)
         for y, x in [(np.sin(angle), np.cos(angle)), (np.cos(angle), -np.sin(angle))]
     )
     v, u = map(centred, DETECTORS, PITCH)
-    cell = (u[:, None] - OFFSET) * side + BEYOND * ahead + v[:, None, None] * [1, 0, 0]
-    way = ahead + 0 * cell if beam is op.Radon else cell + OFFSET * side + SOURCE * ahead
+    u, far, up = u[:, None], SOURCE + BEYOND, np.array([1, 0, 0])
+    u, forward = (far * np.sin(u / far), far * np.cos(u / far)) if curved else (u, far)
+    way = u * side + forward * ahead + v[:, None, None] * up
+    cell = way - offset * side - SOURCE * ahead + height * up
+    way = ahead + 0 * cell if beam is op.Radon else way
     point, way = (cell - CENTRE)[..., -rank:], way[..., -rank:]
     p, d = point / RADII[-rank:], way / np.linalg.norm(way, axis=-1, keepdims=True) / RADII[-rank:]
     dd, pd, pp = (d * d).sum(-1), (p * d).sum(-1), (p * p).sum(-1)
@@ -60,6 +63,37 @@ def test_projections_are_the_chords(name):
     exact, found = chords(name, angles), scanner(name, angles)(ellipsoid(BEAMS[name][1]))
     assert np.linalg.norm(found - exact) < 0.035 * np.linalg.norm(exact)
     assert_allclose(found[exact > 10], exact[exact > 10], rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    "name, kinds",
+    [
+        ("parallel", ["offset"]),
+        ("fan", ["curved"]),
+        ("cone", ["heights"]),
+        ("cone", ["offset", "heights", "curved"]),
+    ],
+)
+def test_other_scans_give_the_chords(name, kinds):
+    angles = np.array([0, 0.4, np.pi / 4, np.pi / 2, 2.0, 3.6, 9.5])
+    extras = {"offset": 3 * np.cos(5 * angles), "heights": angles - 4, "curved": True}
+    extras = {kind: extras[kind] for kind in kinds}
+    exact = chords(name, angles, **extras)
+    found = scanner(name, angles, **extras)(ellipsoid(BEAMS[name][1]))
+    assert np.linalg.norm(found - exact) < 0.035 * np.linalg.norm(exact)
+    assert_allclose(found[exact > 10], exact[exact > 10], rtol=0.05)
+
+
+def test_a_wide_arc_sees_a_disc_as_its_angles_say():
+    """A ray at the fan angle γ passes the axis at a distance of R sin γ."""
+    radius = np.hypot(*np.ix_(*2 * [centred(96, 0.25)]))
+    A = op.FanBeam(
+        radius.shape, 90, 100, source_distance=18.0, spacing=0.25, detector_spacing=0.3, curved=True
+    )
+    exact = 2 * np.sqrt(np.maximum(11**2 - (18 * np.sin(centred(100, 0.3) / 18)) ** 2, 0))
+    sinogram = A(np.clip((11 - radius) / 0.25 + 0.5, 0, 1))
+    assert_allclose(sinogram[:, exact > 14], np.tile(exact[exact > 14], (90, 1)), rtol=0.01)
+    assert_allclose(A.fbp(np.tile(exact, (90, 1)), "hann")[radius < 9], 1, atol=0.01)
 
 
 TURN = np.arange(120) * np.pi / 60
@@ -79,6 +113,19 @@ def test_back_projection_of_the_chords_is_the_ellipsoid(name, angles):
     found = np.asarray(scanner(name, angles).fbp(chords(name, angles), "shepp-logan"))
     assert abs(np.median(found[truth == 1]) - 1) < 0.015
     assert np.abs(found - truth).mean() < 0.025
+
+
+@pytest.mark.parametrize("name", ["parallel", "fan", "cone"])
+@pytest.mark.parametrize("arc", [240, 360])
+def test_back_projection_follows_a_wandering_axis_and_a_curved_detector(rng, name, arc):
+    angles, truth = np.radians(np.r_[0:arc:2]), ellipsoid(BEAMS[name][1])
+    extras = {"offset": 3 * np.sin(2 * angles) + rng.uniform(-0.3, 0.3, len(angles))}
+    extras |= {} if name == "parallel" else {"curved": True}
+    sinogram = chords(name, angles, **extras)
+    found = np.asarray(scanner(name, angles, **extras).fbp(sinogram, "shepp-logan"))
+    plain = np.asarray(scanner(name, angles).fbp(chords(name, angles), "shepp-logan"))
+    assert abs(np.median(found[truth == 1]) - 1) < 0.015
+    assert np.abs(found[truth == 1] - 1).mean() < 1.2 * np.abs(plain[truth == 1] - 1).mean()
 
 
 @pytest.mark.parametrize("options", [{}, {"source_distance": 200.0}], ids=["parallel", "fan"])
@@ -101,6 +148,16 @@ EXTREMES = {
     "fine detector": op.Radon((5, 3), 7, spacing=(1, 2), detector_spacing=0.2, offset=0.4),
     "coarse detector": op.Radon((3, 1, 6), 5, detector_spacing=(0.7, 2.5)),
     "near source": op.ConeBeam((3, 4, 5), 8, (9, 15), source_distance=3.3),
+    "near arc": op.ConeBeam((3, 4, 5), 8, (9, 9), source_distance=3.3, curved=True),
+    "long helix": op.ConeBeam(
+        (40, 4, 5),
+        np.arange(30) * np.pi / 4.5,
+        (3, 9),
+        source_distance=4.0,
+        heights=np.linspace(-24, 24, 30),
+        offset=np.cos(np.arange(30)),
+        curved=True,
+    ),
 }
 
 
@@ -148,6 +205,35 @@ def test_offsets_can_be_batched_and_learned(rng, beam, at):
     assert_allclose(jax.jacfwd(project)(at), (here - below) / 1e-7, atol=1e-5)
 
 
+def test_blocks_of_a_helix_keep_their_heights_and_offsets(rng):
+    heights, offset = np.linspace(-5, 5, 64), rng.uniform(-0.5, 0.5, 64)
+    options = {"source_distance": 12.0, "heights": heights, "offset": offset}
+    A, x = (
+        op.ConeBeam((8, 3, 3), np.arange(64) * np.pi / 8, (4, 7), **options),
+        rng.random((8, 3, 3)),
+    )
+    problem = afba.Problem(f=fn.NonNegative(), h=fn.LeastSquares(A, A(x)))
+    assert_allclose(afba.solve(problem, afba.Randomized(8)).x, x, atol=1e-3)
+
+
+def test_heights_can_be_learned(rng):
+    x, weights, heights = rng.random((12, 3, 3)), rng.random((5, 2, 6)), rng.uniform(-4, 4, 5)
+
+    def loss(heights):
+        A = op.ConeBeam(x.shape, 5, (2, 6), source_distance=9.0, heights=heights)
+        return jnp.sum(A(x) * weights) + jnp.sum(A.adjoint(weights) * x**2)
+
+    ups, downs = (jax.vmap(loss)(heights + side * 1e-6 * np.eye(5)) for side in (1, -1))
+    assert_allclose(jax.grad(loss)(heights), (ups - downs) / 2e-6, atol=1e-6)
+
+
+def test_the_views_in_flight_follow_the_platform_that_is_lowered_for():
+    A = op.ConeBeam((8, 8, 8), 64, (128, 128), source_distance=80.0)
+    traced = jax.jit(A.__call__).trace(A.domain)
+    cpu, cuda = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
+    assert "<8x8x128x128x" in cpu and "<8x8x128x128x" not in cuda
+
+
 def test_degrees_get_a_warning():
     with pytest.warns(UserWarning, match="radians"):
         op.Radon((4, 4), np.arange(90) * 2)
@@ -163,6 +249,10 @@ def test_degrees_get_a_warning():
         (lambda: op.Radon((4, 4), 9, spacing=(1, 0)), "`spacing` must be a positive length"),
         (lambda: op.Radon((4, 4), 9, 7, spacing=1e-3, offset=2.0), "no ray meets"),
         (lambda: op.Radon((4, 4), 9, 7).fbp(np.ones((9, 7)), "sharp"), "`window`"),
+        (lambda: op.Radon((4, 4), 9, offset=np.zeros(8)), "one for each of 9 views"),
+        (lambda: op.FanBeam((4, 4), 9, source_distance=9.0, heights=1.0), "needs a volume"),
+        (lambda: op.FanBeam((4, 4), 9, 40, source_distance=9.0, curved=True), "spans 255°"),
+        (lambda: EXTREMES["long helix"].fbp(np.ones((30, 3, 9))), "helical"),
         (lambda: op.Radon((4, 4), 9, 7).fbp(np.ones((7, 9))), "axes are swapped"),
         (lambda: fn.LeastSquares(op.Radon((4, 4), 9, 7), np.ones((7, 9))), "axes are swapped"),
         (lambda: afba.Problem(g=fn.Poisson(np.ones((7, 9))), L=op.Radon((4, 4), 9, 7)), "swapped"),

@@ -13,29 +13,31 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from afba_jax.base import tree
-from afba_jax.base.arrays import as_count, as_real, as_scalar, in_precision_of, is_concrete
+from afba_jax.base.arrays import as_count, as_real, in_precision_of, is_concrete, readable
 from afba_jax.base.internal import Side, on_each_device, paired
 from afba_jax.base.selection import Selection
 from afba_jax.base.sharding import with_automatic_axes
 from afba_jax.base.spaces import Space, array_space, as_shape
 from afba_jax.operators.base import Operator
 from afba_jax.operators.xray import filtered, projection
-from afba_jax.operators.xray.rays import Axis, Rays
+from afba_jax.operators.xray.rays import Axis, Rays, Views
 
 
 class Beam(Operator):
-    """Line integrals over a circular scan, whose axis runs through the middle of every slice."""
+    """Line integrals over a scan, whose axis runs through the middle of every slice."""
 
     ranks: ClassVar[tuple[int, ...]]
     has_nonnegative_gram = True  # pyright: ignore
 
     angles: Float[Array, " angles"]
-    offset: Float[Array, ""] | None
+    offset: Float[Array, "*angles"] | None
+    heights: Float[Array, "*angles"] | None
     volume: tuple[Axis, ...] = eqx.field(static=True)
     detector: tuple[Axis, ...] = eqx.field(static=True)
     """Scaled back to the axis of rotation."""
     divergence: float = eqx.field(static=True)
     """One over the distance of the source."""
+    curved: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -47,6 +49,8 @@ class Beam(Operator):
         offset: Any,
         source_distance: float = math.inf,
         detector_distance: float = 0.0,
+        heights: Any = None,
+        curved: bool = False,
     ):
         shape, name = as_shape(shape), type(self).__name__
         if len(shape) not in self.ranks or 0 in shape:
@@ -57,7 +61,10 @@ class Beam(Operator):
         self.volume = tuple(map(Axis, shape, _lengths(spacing, "spacing", len(shape))))
         self.divergence = 1 / source_distance
         self.angles = _angles(angles, 2 * math.pi if self.divergence else math.pi)
-        self.offset = None if offset is None else as_scalar(offset, "offset")
+        self.offset, self.curved = _for_views(offset, "offset", self.angles), bool(curved)
+        self.heights = _for_views(heights, "heights", self.angles)
+        if heights is not None and len(shape) == 2:
+            raise ValueError("`heights` needs a volume. Use `ConeBeam`, or leave it out.")
 
         radius = math.hypot(*(axis.size * axis.spacing for axis in self.volume[-2:])) / 2
         if source_distance <= radius:
@@ -72,24 +79,35 @@ class Beam(Operator):
             pitches = tuple(pitch / magnification for pitch in given)
         sizes = self._covering(radius, pitches) if detectors is None else self._sizes(detectors)
         self.detector = tuple(map(Axis, sizes, pitches))
-        reach = radius / (1 - radius * self.divergence) + sizes[-1] * pitches[-1] / 2
-        if self.offset is not None and is_concrete(self.offset) and abs(float(self.offset)) > reach:
+        half = sizes[-1] * pitches[-1] / 2
+        if self.curved and half * self.divergence >= math.pi / 2:
             raise ValueError(
-                f"`offset` is {float(self.offset):g}, so that no ray meets the volume. "
+                f"The `curved` detector spans {math.degrees(2 * half * self.divergence):.0f}° as "
+                "seen from the source. Give `detector_spacing` as a length along its arc."
+            )
+        half = math.tan(half * self.divergence) / self.divergence if self.curved else half
+        reach = radius / (1 - radius * self.divergence) + half
+        if is_concrete(self.offset) and (side := _greatest(self.offset)) > reach:
+            raise ValueError(
+                f"`offset` reaches {side:g}, so that no ray meets the volume. "
                 "Give it in the units of `spacing`, not in detectors."
             )
 
     def _covering(self, radius: float, pitches: tuple[float, ...]) -> tuple[int, ...]:
         """The detectors that catch the whole shadow of the volume."""
-        if not is_concrete(self.offset):
-            raise TypeError("`offset` is traced, so it cannot size the detector. Pass `detectors`.")
-        side, kappa = 0.0 if self.offset is None else abs(float(self.offset)), self.divergence
+        for name in ("offset", "heights"):
+            if not is_concrete(getattr(self, name)):
+                raise TypeError(
+                    f"`{name}` is traced, so it cannot size the detector. Pass `detectors`."
+                )
+        side, climb, kappa = _greatest(self.offset), _greatest(self.heights), self.divergence
         half = radius + side
         if kappa:
             tilt = math.atan(side * kappa)
-            half = math.tan(math.asin(radius * kappa * math.cos(tilt)) + tilt) / kappa
-        heights = (axis.size * axis.spacing / (1 - radius * kappa) for axis in self.volume[:-2])
-        rows = (math.ceil(height / pitches[0] - 1e-9) for height in heights)
+            fan = math.asin(radius * kappa * math.cos(tilt)) + tilt
+            half = (fan if self.curved else math.tan(fan)) / kappa
+        spans = ((a.size * a.spacing + 2 * climb) / (1 - radius * kappa) for a in self.volume[:-2])
+        rows = (math.ceil(span / pitches[0] - 1e-9) for span in spans)
         return *rows, math.ceil(2 * half / pitches[-1]) + 2
 
     def _sizes(self, detectors: Any) -> tuple[int, ...]:
@@ -122,8 +140,13 @@ class Beam(Operator):
         """The filtered back-projection of a sinogram, which is FDK for a cone.
 
         The angles may be uneven, and a short scan is weighted as such. Against noise, `window` may
-        be "shepp-logan", "cosine" or "hann".
+        be "shepp-logan", "cosine" or "hann". A scan with `heights` has none.
         """
+        if self.heights is not None:
+            raise ValueError(
+                "`fbp` does not reconstruct a helical scan, or any other with `heights`. "
+                "Minimize `fn.LeastSquares(A, sinogram)` with a regulariser instead."
+            )
         if window not in filtered.WINDOWS:
             raise ValueError(f"`window` must be one of {list(filtered.WINDOWS)}, not {window!r}.")
         y = self._checked(sinogram, self.codomain, "sinogram")
@@ -131,7 +154,9 @@ class Beam(Operator):
         return in_precision_of(found, y)
 
     def select_rows(self, selection: Selection) -> Self:
-        return self.replace(angles=selection.take(self.angles))
+        views = self.angles, self.offset, self.heights
+        angles, offset, heights = jax.tree.map(lambda a: selection.take(a) if a.ndim else a, views)
+        return self.replace(angles=angles, offset=offset, heights=heights)
 
     def _apply(self, x: Array) -> Array:
         return self._with_rays(functools.partial(paired, *self._sides()), x)
@@ -143,7 +168,7 @@ class Beam(Operator):
         return Side(projection.project, self.codomain.shape), Side(projection.transpose, self.shape)
 
     def _with_rays(self, function: Callable[[Rays, Array], Array], array: Array) -> Array:
-        def call(angles: Array, offset: Array | None, array: Array) -> Array:
+        def call(angles: Array, offset: Array | None, heights: Array | None, array: Array) -> Array:
             meshes = [jax.typeof(a).sharding.mesh for a in (array, angles)]
             devices = max(math.prod(mesh.shape[axis] for axis in mesh.auto_axes) for mesh in meshes)
             # A parallel beam keeps its slices apart, so those are what devices share out.
@@ -152,11 +177,14 @@ class Beam(Operator):
                 1 if is_stack else math.gcd(devices, len(angles)),
                 tree.real_dtype(array),
             )
-            numbers = angles.astype(dtype), jnp.asarray(0 if offset is None else offset, dtype)
-            rays = Rays(*numbers, self.volume, self.detector, self.divergence, groups)
+            views = jax.tree.map(
+                lambda a: jnp.broadcast_to(jnp.asarray(a, dtype), angles.shape),
+                Views(angles, jnp.zeros(()) if offset is None else offset, heights),
+            )
+            rays = Rays(views, self.volume, self.detector, self.divergence, self.curved, groups)
             return on_each_device(lambda both: function(*both), (rays, array))
 
-        return with_automatic_axes(call, self.angles, self.offset, array)
+        return with_automatic_axes(call, self.angles, self.offset, self.heights, array)
 
 
 class Radon(Beam):
@@ -172,6 +200,7 @@ class Radon(Beam):
         spacing: The size of a pixel, or one for each axis. Integrals are in this unit of length.
         detector_spacing: That of a detector, or (height, width). A pixel's by default.
         offset: How far the axis of rotation is from the central ray, toward the last detector.
+            One number, or one for each view.
 
     Example:
         >>> op.Radon((2, 2), angles=1, detectors=2)([[1.0, 2.0], [3.0, 4.0]]).tolist()
@@ -205,16 +234,27 @@ class DivergentBeam(Beam):
         spacing: Any = 1.0,
         detector_spacing: Any = None,
         offset: Any = None,
+        heights: Any = None,
+        curved: bool = False,
     ):
         (source,) = _lengths(source_distance, "source_distance", 1)
         (beyond,) = _lengths(detector_distance, "detector_distance", 1, may_be_zero=True)
         super().__init__(
-            shape, angles, detectors, spacing, detector_spacing, offset, source, beyond
+            shape,
+            angles,
+            detectors,
+            spacing,
+            detector_spacing,
+            offset,
+            source,
+            beyond,
+            heights,
+            curved,
         )
 
 
 class FanBeam(DivergentBeam, init=False):
-    """The line integrals from a point source to a flat detector, with shape (angles, detectors).
+    """The line integrals from a point source to a detector, with shape (angles, detectors).
 
     At angle 0 the source is below the image. The other arguments are those of `Radon`, but a number
     of angles spreads over a full turn, and a detector is by default as wide as a pixel's shadow.
@@ -222,6 +262,7 @@ class FanBeam(DivergentBeam, init=False):
     Args:
         source_distance: From the source to the axis of rotation.
         detector_distance: From the axis on to the detector.
+        curved: Whether the detector is an arc around the source. Its spacing is then along the arc.
 
     Example:
         >>> op.FanBeam((3, 3), 1, 1, source_distance=10.0, spacing=0.5)(jnp.ones((3, 3))).tolist()
@@ -232,9 +273,13 @@ class FanBeam(DivergentBeam, init=False):
 
 
 class ConeBeam(DivergentBeam, init=False):
-    """`FanBeam` for a volume of shape (slices, rows, columns), circled at its middle slice.
+    """`FanBeam` for a volume of shape (slices, rows, columns).
 
     The sinogram has shape (angles, detector rows, detector columns). Rows run as the slices do.
+
+    Args:
+        heights: Those of the source and the detector's middle at each view, as in a helix. They
+            count from the middle slice toward the last, and are 0 by default.
 
     Example:
         >>> A = op.ConeBeam((4, 8, 8), 12, (6, 10), source_distance=30.0, detector_distance=15.0)
@@ -256,6 +301,22 @@ def _angles(angles: Any, arc: float) -> Array:
         if abs(tenths).max() > 100 and np.allclose(tenths, tenths.round(), 0, 1e-3):
             warnings.warn("`angles` look like degrees. Pass `np.radians(angles)`.", stacklevel=2)
     return angles
+
+
+def _for_views(value: Any, name: str, angles: Array) -> Array | None:
+    if value is None:
+        return None
+    value = as_real(value, name)
+    if getattr(value, "shape", None) not in ((), angles.shape):
+        raise ValueError(f"`{name}` must be one number, or one for each of {len(angles)} views.")
+    if is_concrete(value) and not math.isfinite(_greatest(value)):
+        raise ValueError(f"`{name}` holds NaN or infinity.")
+    return value
+
+
+def _greatest(value: Array | None) -> float:
+    with jax.ensure_compile_time_eval():
+        return 0.0 if value is None else float(abs(readable(value)).max())
 
 
 def _lengths(value: Any, name: str, count: int, may_be_zero: bool = False) -> tuple[float, ...]:

@@ -30,9 +30,11 @@ _REPEATED = 1e-5  # radians: the rounding of an angle
 @jax.jit(static_argnames="window")
 @scoped
 def back_projected(rays: Rays, y: Array, window: str) -> Array:
-    detector = rays.detector[-1]
-    tangent = rays.divergence * detector.positions(rays.angles.dtype)
-    density = (1 + rays.offset * rays.divergence * tangent) / rays.slant()
+    detector, offsets = (
+        rays.detector[-1],
+        rays.views.offset.reshape(-1, *(1 for _ in rays.detector)),
+    )
+    density = (1 + offsets * rays.divergence**2 * rays.u()) / rays.slant()
     shares = _shares(rays)
     weighted = y * density * (shares[:, None] if y.ndim == 3 else shares)
 
@@ -41,16 +43,20 @@ def back_projected(rays: Rays, y: Array, window: str) -> Array:
     wider = Axis(detector.size + 2 * margin, detector.spacing)
     distances = jnp.arange(wider.size) - margin - jnp.arange(detector.size)[:, None]
     # A product costs less than the back-projection, and unlike an FFT it keeps views sharded.
-    filtered = weighted @ jnp.asarray(_kernel(wider, window), tangent.dtype)[jnp.abs(distances)]
+    kernel = _kernel(wider, window, rays.divergence if rays.is_curved else 0)
+    filtered = weighted @ jnp.asarray(kernel, rays.dtype)[jnp.abs(distances)]
     return interpolated(replace(rays, detector=(*rays.detector[:-1], wider)), filtered)
 
 
-def _kernel(detector: Axis, window: str) -> np.ndarray:
+def _kernel(detector: Axis, window: str, curvature: float) -> np.ndarray:
     """The ramp is sampled in space. Sampled in frequency, it would shift all grey levels."""
     frequency = np.fft.fftfreq(2 * detector.size)
     n = np.round(frequency * len(frequency))
     ramp = np.where(n == 0, 1 / 4, -(n % 2) / (np.pi * np.maximum(abs(n), 1)) ** 2)
-    return np.fft.ifft(np.fft.fft(ramp) * WINDOWS[window](frequency)).real / detector.spacing
+    flat = np.fft.ifft(np.fft.fft(ramp) * WINDOWS[window](frequency)).real / detector.spacing
+    # On an arc, rays an angle γ apart are sin γ apart. No pixel lies half a turn from a column.
+    half_turns = abs(n) * detector.spacing * curvature / np.pi
+    return np.where(half_turns < 1, flat, 0) / np.sinc(np.where(half_turns < 1, half_turns, 0)) ** 2
 
 
 def _shares(rays: Rays) -> Array:
@@ -59,17 +65,20 @@ def _shares(rays: Rays) -> Array:
     A full turn measures each line twice. The two shares fade toward the ends of each arc of views,
     as Parker's weights do, and toward the edges of the detector.
     """
-    angles = rays.angles % _TURN
+    detector, kappa, offsets = rays.detector[-1], rays.divergence, rays.views.offset[:, None]
+    offset, edge = jnp.mean(offsets), detector.size * detector.spacing / 2
+    overlap = jnp.maximum(edge - jnp.abs(offset), detector.spacing)
+    # Each ray as a scanner with the mean offset would take it, so that a line's shares add to 1.
+    tilt = jnp.arctan(kappa * offset)
+    turned = tilt - jnp.arctan(kappa * offsets)
+    angles, fan = (rays.views.angle + turned[:, 0]) % _TURN, jnp.arctan(kappa * rays.u()) + turned
+    u = jnp.tan(fan) / kappa if kappa else rays.u() + offset - offsets
     spans, depth = _arcs(angles)
-    detector, kappa = rays.detector[-1], rays.divergence
-    u, edge = detector.positions(angles.dtype), detector.size * detector.spacing / 2
-    overlap = jnp.maximum(edge - jnp.abs(rays.offset), detector.spacing)
 
     def trust(angle: Array, u: Array) -> Array:
-        return _faded(depth(angle) / _TAPER) * _faded((edge - jnp.abs(u)) / overlap)
+        return _faded(depth(angle) / _TAPER) * _faded((edge - jnp.abs(rays.along(u))) / overlap)
 
-    fan, tilt = jnp.arctan(kappa * u), jnp.arctan(kappa * rays.offset)
-    mirrored = jnp.tan(2 * tilt - fan) / kappa if kappa else 2 * rays.offset - u
+    mirrored = jnp.tan(2 * tilt - fan) / kappa if kappa else 2 * offset - u
     own = trust(angles[:, None], u) + jnp.finfo(angles.dtype).tiny
     opposite = trust(angles[:, None] + math.pi + 2 * (tilt - fan), mirrored)
     return spans[:, None] * own / (own + opposite)

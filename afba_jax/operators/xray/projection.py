@@ -9,25 +9,39 @@ interpolates between slices, at the pixel's depth. Inside, the slices are the la
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from afba_jax.base.internal import settled, stored
-from afba_jax.operators.xray.rays import Axis, Rays
+from afba_jax.operators.xray.rays import Axis, Rays, Views
 
 _UNROLLED_TAPS = 6
 
 
-def _effort() -> tuple[int, int]:
-    """The rays in flight, and the planes or views in a kernel: a CPU's cache, or a GPU's cores."""
-    return (2**17, 1) if jax.default_backend() == "cpu" else (2**24, 8)
+class _Effort(NamedTuple):
+    rays: int
+    """Those in flight."""
+    unrolled: int
+    """The planes or views in a kernel."""
+
+
+def _by_platform(function: Callable[..., Array], *arguments: Any) -> Array:
+    """With the effort that fills a CPU's cache, or else a GPU's cores."""
+    return jax.lax.platform_dependent(
+        cpu=lambda: function(*arguments, _Effort(2**17, 1)),
+        default=lambda: function(*arguments, _Effort(2**24, 8)),
+    )
 
 
 def project(rays: Rays, x: Array) -> Array:
     """The sinogram of x."""
+    return _by_platform(_projected, rays, x)
+
+
+def _projected(rays: Rays, x: Array, effort: _Effort) -> Array:
     if x.ndim == 3:
         x = jnp.moveaxis(
             x if rays.is_cone else _resampled(x, rays.volume[0], rays.detector[0]), 0, 2
@@ -36,22 +50,23 @@ def project(rays: Rays, x: Array) -> Array:
     square = jnp.pad(x, [(0, side - size if axis < 2 else 0) for axis, size in enumerate(x.shape)])
     planes = jnp.concatenate([square, square.swapaxes(0, 1)], axis=1)  # row i, then column i
 
-    def in_chunks(angles: Array) -> Array:
-        count = len(angles)
-        chunks = min(-(-count * math.prod(a.size for a in rays.detector) // _effort()[0]), count)
-        padded = jnp.pad(angles, (0, -count % chunks)).reshape(chunks, -1)
-        sums = jax.lax.map(jax.checkpoint(lambda some: _crossed(rays, planes, some)), padded)
+    def in_chunks(views: Views) -> Array:
+        count = len(views.angle)
+        chunks = min(-(-count * math.prod(a.size for a in rays.detector) // effort.rays), count)
+        padded = jax.tree.map(lambda a: jnp.pad(a, (0, -count % chunks)).reshape(chunks, -1), views)
+        crossed = jax.checkpoint(lambda some: _crossed(rays, planes, some, effort))
+        sums = jax.lax.map(crossed, padded)
         return sums.reshape(-1, *sums.shape[2:])[:count]
 
-    sums = _by_group(in_chunks, rays.groups, rays.angles)
+    sums = _by_group(in_chunks, rays.groups, rays.views)
     sums = sums.reshape(-1, *sums.shape[2:])
     return (sums.swapaxes(1, 2) if x.ndim == 3 else sums) * rays.strides()
 
 
-def _crossed(rays: Rays, planes: Array, angles: Array) -> Array:
+def _crossed(rays: Rays, planes: Array, views: Views, effort: _Effort) -> Array:
     """Each ray's sum over the planes, with axes (views, u) and then v."""
-    (rows, columns), side, angles = rays.volume[-2:], len(planes), angles[:, None]
-    u = rays.detector[-1].positions(angles.dtype)
+    (rows, columns), side, u = rays.volume[-2:], len(planes), rays.u()
+    angles, offsets, heights = jax.tree.map(lambda a: a[:, None], views)
     by_row, by_column = rays.line(angles, u)
     is_steep = jnp.abs(by_column) >= jnp.abs(by_row)
 
@@ -60,12 +75,13 @@ def _crossed(rays: Rays, planes: Array, angles: Array) -> Array:
 
     across, along = across_and_along(by_row, by_column)
     first_plane, middle = across_and_along(rows.middle, columns.middle)
-    centre, slope = stored(((u - rays.offset) / along + middle, -across / along))
+    centre, slope = stored(((u - offsets) / along + middle, -across / along))
     half = jnp.where(is_steep, 0, side).astype(jnp.int32)
     depth_across, depth_along = across_and_along(
         -rays.divergence * rows.spacing * jnp.cos(angles),
         -rays.divergence * columns.spacing * jnp.sin(angles),
     )
+    s_across, s_along = across_and_along(*rays.line(angles, jnp.zeros_like(u)))
 
     def add_plane(total: Array, plane: tuple[Array, Array]) -> Array:
         values, number = plane[0], plane[1] - first_plane
@@ -75,9 +91,11 @@ def _crossed(rays: Rays, planes: Array, angles: Array) -> Array:
             weight, index = _tent(crossing - k), k.astype(jnp.int32) + half
             if not rays.is_cone:
                 return _weighted(weight, _read(values, index))
-            depth = stored(1 + depth_across * number + depth_along * (k - middle))
+            depth = 1 + depth_across * number + depth_along * (k - middle)
+            rise = stored(rays.rise(offsets + s_across * number + s_along * (k - middle), depth))
             slices, v = rays.volume[0], rays.detector[0].positions(angles.dtype)
-            height, start = slices.index(depth[..., None] * v), index[..., None] * slices.size
+            Z = rise[..., None] * v if heights is None else rise[..., None] * v + heights[..., None]
+            height, start = slices.index(Z), index[..., None] * slices.size
 
             def between_slices(j: Array) -> Array:
                 return _tent(height - j) * _read(values.ravel(), start + j.astype(jnp.int32))
@@ -87,58 +105,68 @@ def _crossed(rays: Rays, planes: Array, angles: Array) -> Array:
         return total + _near(tap, crossing, 1, side)
 
     start = jnp.zeros((len(angles), *(a.size for a in rays.detector[::-1])), planes.dtype)
-    return _summed(add_plane, start, (planes, jnp.arange(side, dtype=angles.dtype)))
+    return _summed(add_plane, start, (planes, jnp.arange(side, dtype=angles.dtype)), effort)
 
 
 def transpose(rays: Rays, y: Array) -> Array:
     """That of `project`."""
-    x = _smeared(rays, y * rays.strides(), interpolates=False)
+    x = _by_platform(functools.partial(_smeared, interpolates=False), rays, y * rays.strides())
     is_stack = x.ndim == 3 and not rays.is_cone
     return _resampled(x, rays.volume[0], rays.detector[0], is_transposed=True) if is_stack else x
 
 
 def interpolated(rays: Rays, y: Array) -> Array:
-    """Σ y(β, u, v)/q² over the views, at the shadow of each voxel."""
-    x = _smeared(rays, y, interpolates=True)
+    """Σ y(β, u, v)/rise² over the views, at the shadow of each voxel."""
+    x = _by_platform(functools.partial(_smeared, interpolates=True), rays, y)
     return (
         _resampled(x, rays.detector[0], rays.volume[0]) if x.ndim == 3 and not rays.is_cone else x
     )
 
 
-def _smeared(rays: Rays, y: Array, interpolates: bool) -> Array:
+def _smeared(rays: Rays, y: Array, effort: _Effort, interpolates: bool) -> Array:
     (rows, columns), detector = rays.volume[-2:], rays.detector[-1]
-    widest = max(rows.spacing, columns.spacing) * math.hypot(
-        1, rays.divergence * detector.position(0)
-    )
+    widest = max(rows.spacing, columns.spacing) * math.hypot(1, rays.widest_tangent)
     reach = 1 if interpolates else widest / (rays.nearest * detector.spacing)
 
-    def add_view(total: Array, view: tuple[Array, Array]) -> Array:
-        angle, values = view
-        s, q = rays.pixels(angle)
-        shadow = detector.index(s / q)
+    def add_view(total: Array, both: tuple[Views, Array]) -> Array:
+        view, values = both
+        s, q = rays.pixels(view)
+        shadow, rise = detector.index(rays.along(s / q)), rays.rise(s, q)
+        shadow = stored(shadow) if rays.is_curved else shadow
 
         def tap(k: Array) -> Array:
-            u = detector.position(k)
-            miss = shadow - k if interpolates else (s - u * q) * (1 / rays.width(angle, u))
-            weight = _tent(miss) / (q**2 if interpolates else 1)
+            u = _read(rays.u(), k.astype(jnp.int32)) if rays.is_curved else rays.u(k)
+            miss = shadow - k if interpolates else (s - u * q) * (1 / rays.width(view.angle, u))
+            weight = _tent(miss) / (rise**2 if interpolates else 1)
             return _weighted(weight, _read(values, k.astype(jnp.int32)))
 
         found = _near(tap, shadow, reach, detector.size)
-        return total + (_onto_slices(rays, found, q, interpolates) if rays.is_cone else found)
+        if not rays.is_cone:
+            return total + found
+        slices, count = rays.volume[0], rays.slices_in_view
+        if view.height is None:
+            return total + _onto(slices.positions(rays.dtype), rays, found, rise, interpolates)
+        # A helix may be far longer than the part that one view sees.
+        first = jnp.round(slices.index(jax.lax.stop_gradient(view.height)) - (count - 1) / 2)
+        first = settled(jnp.clip(first, 0, slices.size - count))
+        Z = slices.position(first + jnp.arange(count, dtype=rays.dtype)) - view.height
+        start, found = first.astype(jnp.int32), _onto(Z, rays, found, rise, interpolates)
+        part = jax.lax.dynamic_slice_in_dim(total, start, count, 2) + found
+        return jax.lax.dynamic_update_slice_in_dim(total, part, start, 2)
 
-    def total(angles: Array, y: Array) -> Array:
+    def total(views: Views, y: Array) -> Array:
         height = (rays.volume[0].size,) if rays.is_cone else y.shape[2:]
         start = jnp.zeros((rows.size, columns.size, *height), y.dtype)
-        return _summed(add_view, start, (angles, y))
+        return _summed(add_view, start, (views, y), effort)
 
-    x = _by_group(total, rays.groups, rays.angles, y.swapaxes(1, -1)).sum(axis=0)
+    x = _by_group(total, rays.groups, rays.views, y.swapaxes(1, -1)).sum(axis=0)
     return jnp.moveaxis(x, 2, 0) if x.ndim == 3 else x
 
 
-def _onto_slices(rays: Rays, lines: Array, q: Array, interpolates: bool) -> Array:
-    """From a line of values over v for each pixel, to one over the slices."""
-    (slices, *_), (detector, _), q = rays.volume, rays.detector, stored(q)[..., None]
-    Z, lines = slices.positions(q.dtype), stored(lines)
+def _onto(Z: Array, rays: Rays, lines: Array, rise: Array, interpolates: bool) -> Array:
+    """From a line of values over v for each pixel, to one over the slices at Z above the source."""
+    (slices, *_), (detector, _), q = rays.volume, rays.detector, stored(rise)[..., None]
+    lines = stored(lines)
     shadow = detector.index(Z * stored(1 / q))
 
     def tap(k: Array) -> Array:
@@ -169,16 +197,16 @@ def _near(term: Callable[[Array], Array], centre: Array, reach: float, size: int
     return jax.lax.fori_loop(1, count, lambda k, total: total + term(first + k), term(first))
 
 
-def _summed(add: Callable[[Array, Any], Array], start: Array, terms: Any) -> Array:
+def _summed(add: Callable[[Array, Any], Array], start: Array, terms: Any, effort: _Effort) -> Array:
     # Without a checkpoint, a derivative in the geometry would store the weights of every term.
     step = jax.checkpoint(lambda total, term: (add(total, term), None), prevent_cse=False)
-    return jax.lax.scan(step, start, terms, unroll=_effort()[1])[0]
+    return jax.lax.scan(step, start, terms, unroll=effort.unrolled)[0]
 
 
-def _by_group(function: Callable[..., Array], groups: int, *views: Array) -> Array:
+def _by_group(function: Callable[..., Array], groups: int, *views: Any) -> Array:
     if groups == 1:
         return function(*views)[None]
-    return jax.vmap(function)(*(a.reshape(groups, -1, *a.shape[1:]) for a in views))
+    return jax.vmap(function)(*jax.tree.map(lambda a: a.reshape(groups, -1, *a.shape[1:]), views))
 
 
 @jax.custom_jvp

@@ -1,12 +1,14 @@
-"""The rays of a circular scan, on a detector that is scaled back to the axis of rotation.
+"""The rays of a scan, on a detector that is scaled back to the axis of rotation.
 
 At the angle β the pixel at (X, Y), with Y upward, lies s = X cos β + Y sin β + offset to the side
 of the central ray. Its depth is q = 1 + κ(Y cos β − X sin β) times that of the axis, where 1/κ is
-the distance of the source. The ray to the detector at (u, v) meets it if s = uq, at height vq.
+the distance of the source. The ray to the detector at (u, v) meets it if s = uq, at height vq
+above the source. A curved detector is a cylinder around the source. Its columns are evenly spaced
+in the angle arctan κu, and the height is v√(q² + κ²s²).
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -33,15 +35,23 @@ class Axis(eqx.Module):
         return self.position(jnp.arange(self.size, dtype=dtype))
 
 
+class Views(NamedTuple):
+    """Where the scanner stands, for one view or for an array of them."""
+
+    angle: Float[Array, "*views"]
+    offset: Float[Array, "*views"]
+    height: Float[Array, "*views"] | None
+
+
 class Rays(eqx.Module):
-    angles: Float[Array, " views"]
-    offset: Float[Array, ""]
+    views: Views
     volume: tuple[Axis, ...] = eqx.field(static=True)
     """Slices if there are any, rows and columns."""
     detector: tuple[Axis, ...] = eqx.field(static=True)
     """v if there are slices, and u."""
     divergence: float = eqx.field(static=True)
     """κ, which is 0 for a parallel beam."""
+    is_curved: bool = eqx.field(static=True)
     groups: int = eqx.field(static=True)
     """Runs of views that share no work, so that each can be on a device of its own."""
 
@@ -53,6 +63,30 @@ class Rays(eqx.Module):
     def nearest(self) -> float:
         """The least depth of any pixel."""
         return 1 - self.divergence * math.hypot(*(axis.position(0) for axis in self.volume[-2:]))
+
+    @property
+    def dtype(self) -> Any:
+        return self.views.angle.dtype
+
+    @property
+    def widest_tangent(self) -> float:
+        """The greatest κu."""
+        side = -self.divergence * self.detector[-1].position(0)
+        return math.tan(side) if self.is_curved else side
+
+    def u(self, column: Array | None = None) -> Array:
+        """That of a detector column, or of them all."""
+        detector, kappa = self.detector[-1], self.divergence
+        along = detector.positions(self.dtype) if column is None else detector.position(column)
+        return jnp.tan(kappa * along) / kappa if self.is_curved else along
+
+    def along(self, u: Array) -> Array:
+        """How far along the detector the ray to u lands."""
+        return jnp.arctan(self.divergence * u) / self.divergence if self.is_curved else u
+
+    def rise(self, s: Array, q: Array) -> Array:
+        """The height of a ray at this pixel, over its v."""
+        return jnp.sqrt(q**2 + (self.divergence * s) ** 2) if self.is_curved else q
 
     def line(self, angle: Array, u: Array) -> tuple[Array, Array]:
         """The change of s − uq from one row to the next, and from one column to the next."""
@@ -68,18 +102,32 @@ class Rays(eqx.Module):
 
     def slant(self) -> Array:
         """The length of each ray over that of the central one, shaped like a view."""
-        *v, u = (self.divergence * axis.positions(self.angles.dtype) for axis in self.detector)
-        return jnp.sqrt(1 + u**2 + (v[0][:, None] ** 2 if v else 0))
+        *v, _ = (self.divergence * axis.positions(self.dtype) for axis in self.detector)
+        level = 1 + (self.divergence * self.u()) ** 2
+        upward = v[0][:, None] ** 2 if v else 0
+        return jnp.sqrt(level * (1 + upward) if self.is_curved else level + upward)
 
     def strides(self) -> Array:
         """The length of each ray between two planes of pixels. It broadcasts over the sinogram."""
-        u = self.detector[-1].positions(self.angles.dtype)
-        width = self.width(self.angles.reshape(-1, *(1 for _ in self.detector)), u)
+        width = self.width(self.views.angle.reshape(-1, *(1 for _ in self.detector)), self.u())
         return self.volume[-2].spacing * self.volume[-1].spacing * self.slant() / width
 
-    def pixels(self, angle: Array) -> tuple[Array, Any]:
+    def pixels(self, view: Views) -> tuple[Array, Any]:
         """The s and q of each pixel in a slice."""
-        down, X = (axis.positions(angle.dtype) for axis in self.volume[-2:])
-        Y, cos, sin = -down[:, None], jnp.cos(angle), jnp.sin(angle)
+        down, X = (axis.positions(self.dtype) for axis in self.volume[-2:])
+        Y, cos, sin = -down[:, None], jnp.cos(view.angle), jnp.sin(view.angle)
         depth = 1 + self.divergence * (Y * cos - X * sin) if self.divergence else 1
-        return X * cos + (Y * sin + self.offset), depth
+        return X * cos + (Y * sin + view.offset), depth
+
+    @property
+    def slices_in_view(self) -> int:
+        """The most that the detector sees from one height."""
+        (slices, *pixel), (rows, _) = self.volume, self.detector
+        rise = 2 - self.nearest
+        if self.is_curved:
+            rise *= math.hypot(1, self.widest_tangent) + self.divergence * max(
+                a.spacing for a in pixel
+            )
+        return min(
+            math.ceil((rows.size - 1) * rows.spacing * rise / slices.spacing) + 4, slices.size
+        )
