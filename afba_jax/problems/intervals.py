@@ -42,7 +42,8 @@ def absent_bound(like: Vector) -> float:
 def usual_size(distances: Array) -> Scalar:
     """A mean of distances to bounds that neither a tiny nor a huge one rules; 0 if none counts."""
     counts = (distances > 0) & (distances < absent_bound(distances) ** 0.25)
-    return tree.safe_divide(*tree.totals(jnp.where(counts, distances, 0) ** 0.25, counts)) ** 4
+    roots = jnp.sqrt(jnp.sqrt(jnp.where(counts, distances, 0)))
+    return tree.safe_divide(*tree.totals(roots, counts)) ** 4
 
 
 class Intervals(NamedTuple):
