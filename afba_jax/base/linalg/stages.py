@@ -57,7 +57,7 @@ class Stages(NamedTuple):
         return Stages(width, -(-size // width))
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=4)  # it keeps the patterns alive, and they may be large
 def found_in(*patterns: Pattern) -> Stages | None:
     """Those of the sum of the patterns' Gram matrices; `None` if they would be wide or few."""
     from scipy import sparse
