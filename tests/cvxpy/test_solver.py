@@ -12,8 +12,8 @@ import afba_jax.cvxpy.solver
 from afba_jax.cvxpy import AFBASolver
 
 GROUPS = ("LPs", "QPs", "SOCPs", "SDPs", "ECPs", "PCPs", "MixedCPs", "InfeasibleProblems")
-# Integers, SDPA's multiple precision, and the data layout of CVXPY's QP interface.
-OUT_OF_SCOPE = "_mi_", "lp_7", "qp_bound_attr"
+# Integers, SDPA's multiple precision, and the data layout of solvers that take variable bounds.
+OUT_OF_SCOPE = "_mi_", "lp_7", "_bound_attr"
 STANDARD = [
     getattr(group, name)
     for group in (getattr(standard, f"StandardTest{kind}") for kind in GROUPS)
@@ -26,6 +26,14 @@ STANDARD = [
 def test_standard_problems_with_duals(check):
     checked = check(solver=AFBASolver())  # CVXPY asserts the values, and mostly returns the model
     assert checked is None or checked.prob.solver_stats.solver_name == "AFBA"
+
+
+def test_the_standard_problem_with_variable_bounds():
+    case = standard.lp_bound_attr()
+    case.solve(AFBASolver())
+    case.verify_objective(4)
+    case.verify_primal_values(4)
+    case.verify_dual_values(4)
 
 
 def test_new_parameter_values_warm_start_and_do_not_recompile(compilations):
