@@ -16,7 +16,7 @@ from afba_jax.base import tree
 from afba_jax.base.linalg.banded import Band
 from afba_jax.base.tree import Count, Flag, Scalar
 from afba_jax.methods.staged import Staged
-from afba_jax.problems.intervals import Columns, Rows, absent_bound, usual_size
+from afba_jax.problems.intervals import Columns, Rows, absent_bound, rms, usual_size
 
 Sides = Float[Array, "2 rows"]
 """A number for each lower bound, and one for each upper bound."""
@@ -120,9 +120,9 @@ class _Barrier(NamedTuple):
         system, image = self.system, self.system.image(x)
         roots, unit = jnp.sqrt(system.rows), jax.lax.rsqrt(system.columns)
         usual = usual_size(roots[None] * abs(image[None] - self.bounds))
-        violation = _rms(roots * (image - jnp.clip(image, *self.bounds)))
+        violation = rms(roots * (image - jnp.clip(image, *self.bounds)))
         length = jnp.maximum(jnp.where(usual > 0, usual, 1), violation)
-        force = _rms(unit * (abs(system.problem.forward(x)) + abs(system.curvature(length * unit))))
+        force = rms(unit * (abs(system.problem.forward(x)) + abs(system.curvature(length * unit))))
         return length, jnp.where(force > 0, force, 1)
 
     def inside(self, point: _Point, length: Scalar, force: Scalar) -> _Point:
@@ -222,7 +222,3 @@ def solved(system: Staged, x: Columns) -> Answer:
     point = barrier.inside(_Point(x, jnp.zeros_like(gaps[0]), gaps, jnp.zeros_like(gaps)), *sizes)
     first = _Search(zero, point, Answer(x, point.y, jnp.full((), jnp.inf, x.dtype)), zero)
     return jax.lax.while_loop(unfinished, iterate, first).best
-
-
-def _rms(values: Array) -> Scalar:
-    return jnp.sqrt(jnp.mean(values**2))

@@ -39,6 +39,10 @@ def absent_bound(like: Vector) -> float:
     return float(jnp.finfo(tree.real_dtype(like)).max) ** 0.75
 
 
+def rms(values: Array) -> Scalar:
+    return jnp.sqrt(jnp.mean(values**2))
+
+
 def usual_size(distances: Array) -> Scalar:
     """A mean of distances to bounds that neither a tiny nor a huge one rules; 0 if none counts."""
     counts = (distances > 0) & (distances < absent_bound(distances) ** 0.25)

@@ -12,7 +12,7 @@ from afba_jax.base.linalg import dense
 from afba_jax.base.tree import Flag, Scalar, Vector
 from afba_jax.methods import tuning
 from afba_jax.problems import Problem
-from afba_jax.problems.intervals import Columns, Intervals, Rows, usual_size
+from afba_jax.problems.intervals import Columns, Intervals, Rows, rms, usual_size
 
 
 class Program(NamedTuple):
@@ -47,12 +47,13 @@ class Coordinates(NamedTuple):
         P, G = jnp.split(both.T, [len(both)])
         metric = _evened(G[len(P) * intervals.bounds_x :] ** 2)
         distances = abs(jnp.stack([lower, upper])) * jax.lax.rsqrt(G**2 @ (1 / metric))[None]
-        slope, size = tree.norms((dense.packed(q), 1 / metric), (dense.packed(x), metric))
-        way = jnp.maximum(usual_size(distances) * len(P) ** 0.5, size)
-        secant = tree.safe_divide(
-            *largest_in_batch(tree.where(is_wanted, tree.finite((slope, way)), 0))
-        )
-        columns = _units(jnp.diagonal(P), metric, secant)
+        way = jnp.maximum(usual_size(distances), rms(dense.packed(x) * jnp.sqrt(metric)))
+        curvatures, q = jnp.diagonal(P), abs(dense.packed(q))
+        # No entry can gain more than its curvature allows, however faint its column of L is.
+        most = tree.safe_divide(q**2, curvatures * way, jnp.inf)
+        slope = rms(jnp.minimum(q * jax.lax.rsqrt(metric), most))
+        sizes = largest_in_batch(tree.where(is_wanted, tree.finite((slope, way)), 0))
+        columns = _units(curvatures, metric, secant=tree.safe_divide(*sizes))
         P, G = P * columns, G * columns
         rows = tree.safe_divide(1, jnp.linalg.norm(G, axis=1), 1)
         is_equality = largest_in_batch(upper - lower) == 0
