@@ -16,7 +16,7 @@ from afba_jax.base import tree
 from afba_jax.base.linalg.banded import Band
 from afba_jax.base.tree import Count, Flag, Scalar
 from afba_jax.methods.staged import Staged
-from afba_jax.problems.intervals import Columns, Rows, absent_bound, rms, usual_size
+from afba_jax.problems.intervals import Columns, Rows, is_present, rms, usual_size
 
 Sides = Float[Array, "2 rows"]
 """A number for each lower bound, and one for each upper bound."""
@@ -84,7 +84,7 @@ class _Barrier(NamedTuple):
     def of(system: Staged) -> "_Barrier":
         bounds = jnp.stack(system.intervals.bounds(system.problem))
         is_equality = bounds[0] == bounds[1]
-        is_bounded = (abs(bounds) < absent_bound(bounds) ** 0.5) & ~is_equality[None]
+        is_bounded = is_present(bounds) & ~is_equality[None]
         ties, shares = jnp.where(is_equality, system.stiffest, 0), jnp.array([1, 0], bounds.dtype)
         fixed = jax.lax.map(lambda curved: system.band((1 - curved) * ties, curved), shares)
         # Only in a row with one entry is (Gv)² = (G1)(Gv²) for every v.

@@ -39,6 +39,11 @@ def absent_bound(like: Vector) -> float:
     return float(jnp.finfo(tree.real_dtype(like)).max) ** 0.75
 
 
+def is_present(bounds: Array) -> Array:
+    """Whether each is a real bound, and not `absent_bound` in any units."""
+    return abs(bounds) < absent_bound(bounds) ** 0.5
+
+
 def rms(values: Array) -> Scalar:
     return jnp.sqrt(jnp.mean(values**2))
 

@@ -21,7 +21,7 @@ from afba_jax.methods.active_set import rounds
 from afba_jax.methods.active_set.program import Program
 from afba_jax.methods.active_set.rounds import Gaps, Outcome
 from afba_jax.methods.active_set.slots import Gram, Slots
-from afba_jax.problems.intervals import Columns, Rows, absent_bound
+from afba_jax.problems.intervals import Columns, Rows, is_present
 
 # δ and 1/ρ of each attempt, as powers of the rounding unit. The first suits nearly all problems.
 # The second forgives a P that rounding has made indefinite, and the others reach weak curvature.
@@ -152,7 +152,7 @@ class _Search(NamedTuple):
         """From x and the y of the equalities, with a guess that the rows in `held` are active."""
         program, zero = self.program, jnp.zeros_like(y)
         bound = jnp.where(held > 0, program.upper, program.lower)
-        is_held = is_wanted & ~program.is_equality & (abs(bound) < absent_bound(x) ** 0.5)
+        is_held = is_wanted & ~program.is_equality & is_present(bound)
         guess = jnp.where(is_held, tree.finite(held / self.factor.units), 0)
         point = self.at(x, jnp.where(program.is_equality, y, 0), zero)
         count, slots = jnp.zeros((), jnp.int32), Slots.empty(1, x)
@@ -218,7 +218,7 @@ def _is_rounding(error: Scalar) -> Flag:
 def _is_proof(program: Program, found: Answer) -> Flag:
     """Farkas' test, by a margin that leaves no feasible point anywhere near x."""
     bound = jnp.where(found.ray > 0, program.upper, program.lower)
-    ray = jnp.where(abs(bound) < absent_bound(bound) ** 0.5, found.ray, 0)
+    ray = jnp.where(is_present(bound), found.ray, 0)
     defect, length, reach = tree.norms((ray @ program.G, 1.0), (ray, 1.0), (found.x, 1.0))
     margin = jnp.finfo(ray.dtype).eps ** -0.5
     is_flat = margin * defect <= length

@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from afba_jax.base import tree
 from afba_jax.base.arrays import precision_of, with_precision
@@ -26,8 +25,6 @@ from afba_jax.problems import Problem, Steps
 from afba_jax.problems.intervals import Intervals, Rows, absent_bound
 from afba_jax.solver.derivatives.iterated import Checks, normalised, scaled
 from afba_jax.solver.derivatives.linear_solve import Failure
-
-Active = Bool[Array, " rows"]
 
 
 def change(problem: Problem, d_problem: Problem, z: Vector, steps: Steps, checks: Checks) -> Vector:
