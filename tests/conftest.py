@@ -25,14 +25,6 @@ jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000, 50, 100)
 
 
-@pytest.fixture(autouse=True)
-def _spare_threads(request, monkeypatch):
-    """A virtual device holds a thread while it waits for the others, so too few can deadlock."""
-    if request.path.parent.name == "scaling":
-        jax.devices()  # this process keeps its own pool
-        monkeypatch.setenv("PJRT_NPROC", "16")
-
-
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

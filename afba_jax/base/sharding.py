@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from afba_jax.base.internal import is_eager, unshared
+from afba_jax.base.internal import enclosed, is_eager, unshared
 
 
 def with_automatic_axes(
@@ -44,12 +44,28 @@ def sharded_like(models: Any, arrays: Any) -> Any:
     """`arrays`, which would be whole on each device if nothing tied them to the data."""
 
     def each(model: Any, array: Any) -> Any:
-        mesh = jax.typeof(model).sharding.mesh
-        if mesh.size <= 1 or mesh.manual_axes:
+        if not _is_on_mesh(model):
             return array
         return jnp.where(unshared(jnp.asarray(True)), array, model)  # operands are sharded alike
 
     return jax.tree.map(each, models, arrays)
+
+
+def enclosed_between(link: Any, function: Callable[[], Any], data: Any) -> tuple[Any, Any]:
+    """`enclosed(function)`, and `link` itself.
+
+    With `data` on a mesh, the function runs after `link` is found and before it is read. CPU
+    devices would otherwise start their next exchange during its own, and could deadlock. On one
+    device, the order that XLA chooses takes less memory.
+    """
+    if any(map(_is_on_mesh, jax.tree.leaves(data))):
+        return enclosed(lambda: (function(), link))
+    return enclosed(function), link
+
+
+def _is_on_mesh(array: Any) -> bool:
+    mesh = jax.typeof(array).sharding.mesh
+    return mesh.size > 1 and not mesh.manual_axes
 
 
 def entered(mesh: Any, arrays: list[Any]) -> contextlib.AbstractContextManager[Any]:

@@ -1,11 +1,6 @@
-"""Sharded solves and gradients on four virtual CPU devices, against one device.
+"""Sharded solves and gradients on four virtual CPU devices, against one device."""
 
-The device count is fixed when JAX starts, so each case runs in its own process.
-"""
-
-import os
 import re
-import subprocess
 import sys
 
 import jax
@@ -17,14 +12,10 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import afba_jax as afba
 from afba_jax import functions as fn
 from afba_jax import operators as op
+from tests.scaling.virtual import crossings, on_four_devices
 
 _rng = np.random.default_rng(0)
 A, B, IMAGE = _rng.normal(size=(64, 20)), _rng.normal(size=(8, 64)), _rng.random((64, 12))
-
-
-def in_own_process(case):
-    env = os.environ | {"JAX_PLATFORMS": "cpu"}
-    subprocess.run([sys.executable, __file__, case], env=env, check=True, timeout=600)
 
 
 def image(weight, noisy):
@@ -71,7 +62,22 @@ def check(case):
 
 @pytest.mark.parametrize("case", CASES)
 def test_sharded_data_gives_the_same_answer_without_a_gather(case):
-    in_own_process(case)
+    on_four_devices(__name__, case)
+
+
+def check_order():
+    by_rows = NamedSharding(jax.make_mesh((4,), ("i",), (AxisType.Auto,)), PartitionSpec("i"))
+    noisy = jax.device_put(IMAGE, by_rows)
+
+    def two_loops(a):
+        return [jax.lax.fori_loop(0, n, lambda _, a: a / jnp.sum(a), a) for n in (3, 5)]
+
+    assert crossings(jax.jit(two_loops).lower(noisy).compile().as_text())
+    assert not crossings(jax.jit(image).lower(0.1, noisy).compile().as_text())
+
+
+def test_a_denoising_makes_one_exchange_at_a_time():
+    on_four_devices(__name__, "order")
 
 
 def check_scans():
@@ -100,7 +106,7 @@ def check_scans():
 
 
 def test_views_and_slices_stay_on_their_devices():
-    in_own_process("scans")
+    on_four_devices(__name__, "scans")
 
 
 def check_ring():
@@ -131,7 +137,7 @@ def check_ring():
 
 
 def test_a_ring_of_agents_exchanges_only_boundary_rows():
-    in_own_process("ring")
+    on_four_devices(__name__, "ring")
 
 
 def check_shard_map():
@@ -156,11 +162,8 @@ def check_shard_map():
 
 
 def test_shard_map_sums_the_gradient_of_shared_data_once():
-    in_own_process("shard_map")
+    on_four_devices(__name__, "shard_map")
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", 4)
-    jax.config.update("jax_enable_x64", True)
-    others = {"shard_map": check_shard_map, "scans": check_scans, "ring": check_ring}
-    others[sys.argv[1]]() if sys.argv[1] in others else check(sys.argv[1])
+    check(sys.argv[1]) if sys.argv[1] in CASES else globals()[f"check_{sys.argv[1]}"]()

@@ -1,8 +1,6 @@
 """`save` and `load` on four virtual CPU devices, each case in a process of its own."""
 
 import io
-import os
-import subprocess
 import sys
 import tracemalloc
 from pathlib import Path
@@ -16,6 +14,7 @@ import afba_jax as afba
 from afba_jax import functions as fn
 from afba_jax import operators as op
 from afba_jax.storage import archive, pieces
+from tests.scaling.virtual import on_four_devices
 from tests.storage import cases
 
 _rng = np.random.default_rng(0)
@@ -195,9 +194,7 @@ def memory(path):
 
 @pytest.mark.parametrize("check", [image, rows, cone, scans, moved, older, batch, memory])
 def test_a_file_keeps_the_sharding(check, tmp_path):
-    command = [sys.executable, "-m", "tests.scaling.test_files", check.__name__, tmp_path]
-    env = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": "1"}
-    subprocess.run(command, env=env, cwd=Path(__file__).parents[2], check=True, timeout=600)
+    on_four_devices(__name__, check.__name__, tmp_path)
 
 
 if __name__ == "__main__":

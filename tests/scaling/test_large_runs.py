@@ -30,6 +30,14 @@ def test_explain_finds_the_memory_of_a_volume_that_does_not_exist():
     assert str(plans[0]).splitlines()[-1].startswith(f"Memory   {number} GB")
 
 
+@pytest.mark.parametrize("x64", [False, True])
+def test_explain_counts_the_bytes_that_a_small_solve_holds(x64):
+    with jax.enable_x64(x64):
+        problem = afba.Problem(f=fn.L1(), g=fn.Point([2.0]), L=[[1.0, 2.0]])
+        held = sum(leaf.nbytes for leaf in jax.tree.leaves((problem, afba.solve(problem).state)))
+        assert afba.explain(problem).memory.endswith(f" take {held} B.")
+
+
 def test_explain_counts_what_a_callable_closes_over():
     M = jnp.ones((300, 3000), np.float32)
     fit = fn.LeastSquares(op.as_operator(lambda x: M @ x, (3000,)), M[:, 0])

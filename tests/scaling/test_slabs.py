@@ -1,10 +1,7 @@
 """A cone's volume in slabs on four virtual CPU devices, against one device."""
 
-import os
 import re
-import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +14,7 @@ import afba_jax as afba
 from afba_jax import functions as fn
 from afba_jax import operators as op
 from afba_jax.problems.scans import in_slabs
+from tests.scaling.virtual import crossings, on_four_devices
 
 _rng = np.random.default_rng(0)
 
@@ -116,6 +114,7 @@ def memory():
     assert not re.search(r"all-gather|all-to-all|\[64,48,48\]|\[128,64,80\]", text)
     rows = [int(n) for n in re.findall(r"\[\d+,(\d+),80\]\S* collective-permute", text)]
     assert rows and max(rows) <= 6
+    assert all("_begin" in place for *_, place in crossings(text))
 
 
 def uneven_blocks():
@@ -146,10 +145,7 @@ def plans():
 
 @pytest.mark.parametrize("check", [products, derivatives, solves, memory, uneven_blocks, plans])
 def test_slabs(check):
-    command = [sys.executable, "-m", "tests.scaling.test_slabs", check.__name__]
-    env = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"}
-    env["JAX_ENABLE_X64"] = str(check is not memory)
-    subprocess.run(command, env=env, cwd=Path(__file__).parents[2], check=True, timeout=600)
+    on_four_devices(__name__, check.__name__, x64=check is not memory)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from afba_jax.base import tree
-from afba_jax.base.internal import enclosed, has_callables, unshared
+from afba_jax.base.internal import has_callables, unshared
+from afba_jax.base.sharding import enclosed_between
 from afba_jax.base.tree import Count, Flag, Scale, Vector
 from afba_jax.problems import Probe, Problem
 from afba_jax.solver.stopping.long_step import Sums, long_step, summands
@@ -78,8 +79,10 @@ def summaries(
 ) -> Summary:
     """Both, along a first axis. One that no member of a batch needs is NaN."""
     problem, probe, dtype = *iterate[:2], scales.values.dtype
-    direct = enclosed(lambda: jnp.array(problem.values(probe.x, probe.y)[0], dtype))
     count = eqxi.unvmap_max(jnp.where(is_wanted, 1 + jnp.any(vanishes).astype(jnp.int32), 0))
+    direct, count = enclosed_between(
+        count, lambda: jnp.array(problem.values(probe.x, probe.y)[0], dtype), probe.x
+    )
 
     def table(side: Callable[..., Array], width: int, count: Count) -> Array:
         def fill(column: Count, columns: Array) -> Array:
