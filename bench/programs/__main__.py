@@ -25,8 +25,9 @@ def result(solver, path, program, optimum, again):
     if again or not kept.exists():
         task.write_bytes(pickle.dumps((program, optimum)))
         command = [peers.python(SOLVERS[solver][1]), "-m", "bench.programs.solvers", solver, task]
+        limit = SECONDS * (2 if solver == OURS else 1)  # ours also solves to 1e-6, for its verdict
         try:
-            kept.write_text(peers.call("solve", command, SECONDS).splitlines()[-1])
+            kept.write_text(peers.call("solve", command, limit).splitlines()[-1])
         except peers.Failure as failure:
             kept.write_text(json.dumps({"seconds": None, "status": str(failure)}))
     return json.loads(kept.read_text())
@@ -101,7 +102,8 @@ def first_calls(programs, optima, solvers, again):
         for solver in solvers:
             found = result(solver, path, program, optimum, again)
             if np.isfinite(optimum):
-                times[solver].append(found["seconds"] or np.inf)
+                seconds = found["seconds"] or np.inf
+                times[solver].append(seconds if seconds <= SECONDS else np.inf)
                 row.append(f"{solver} {times[solver][-1]:6.2f} s")
             if solver == OURS:
                 verdicts.append(verdict(found, optimum))

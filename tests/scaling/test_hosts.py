@@ -38,7 +38,7 @@ def on_two_hosts(check, folder, tries=3):
                 host.kill()
         log.seek(0)
         errors = log.read()
-    # Between CPUs, XLA now and then lets two messages cross. See "Many hosts" in the manual.
+    # Two messages now and then cross. See "Limits of CPU devices" in the manual.
     if "op.preamble.length <= op.nbytes" in errors and tries > 1:
         return on_two_hosts(check, folder, tries - 1)
     assert [host.returncode for host in hosts] == [0, 0], errors
