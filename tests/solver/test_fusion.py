@@ -25,6 +25,19 @@ def test_stored_has_the_derivatives_of_the_identity():
     np.testing.assert_array_equal(hessian, np.diag(6 * x))
 
 
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="reads the CPU's compiled program")
+def test_a_stored_formula_gets_one_kernel_of_its_own():
+    def kernels(store):
+        def readers(x):
+            y = store(x * x + 1)
+            return x * y + 2, x - 3 * y
+
+        lowered = jax.jit(readers).lower(np.zeros((96, 96), np.float32))
+        return lowered.compile().as_text().count(" fusion(")
+
+    assert kernels(stored) == kernels(lambda x: x) + 1
+
+
 def denoise(noisy, method=None):
     f, L = fn.SquaredL2(center=noisy), op.Gradient(noisy.shape)
     return afba.solve(afba.Problem(f=f, g=fn.L21(0.1), L=L), method, throw=False).x

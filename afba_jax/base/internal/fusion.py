@@ -120,4 +120,6 @@ _stored.def_abstract_eval(lambda x: x)
 ad.deflinear2(_stored, lambda cotangent, _: [_stored.bind(cotangent)])
 batching.defvectorized(_stored)
 mlir.register_lowering(_stored, lambda _, x: [x])
-mlir.register_lowering(_stored, mlir.lower_fun(_divided_by_one, False), platform="cpu")
+# Before JAX 0.11.1, XLA drops barriers on a CPU, and then fuses across them.
+_on_cpu = unshared if jax.__version_info__ >= (0, 11, 1) else _divided_by_one
+mlir.register_lowering(_stored, mlir.lower_fun(_on_cpu, False), platform="cpu")
