@@ -4,7 +4,7 @@ import scipy.io
 from scipy import sparse
 
 from bench.programs import files, reference, solvers, warm
-from bench.programs.__main__ import sort_out, with_optima
+from bench.programs.__main__ import sort_out, time_to_target, with_optima
 
 # x₀ + 2x₁ + 5 with x₀ + x₁ = 3, x₀ ≤ 1 and x₁ ≥ 0 is least at (1, 2).
 LP = {
@@ -89,3 +89,9 @@ def test_the_plain_call_leads_the_table_and_a_miss_has_no_ratio(saved, monkeypat
     assert failed == ["PDLP, 1 thread", "", "failed to install"]
     assert missed[3].endswith("a miss")
     assert missed[-1] == ""
+
+
+def test_the_time_is_that_of_the_loosest_tolerance_that_reaches_the_target():
+    assert time_to_target(lambda tolerance: {"error": 50 * tolerance, "seconds": tolerance}) == 1e-6
+    assert time_to_target(lambda _: {"error": 1.0, "seconds": 1.0}) == np.inf
+    assert time_to_target(lambda _: {"status": "failed to solve"}) == np.inf

@@ -6,6 +6,7 @@ With --warm, the LPs are instead timed warm beside PDLP, and nothing is kept.
 """
 
 import argparse
+import functools
 import json
 import pickle
 from pathlib import Path
@@ -15,22 +16,32 @@ import numpy as np
 
 from bench import peers
 from bench.programs import files, reference, warm
-from bench.programs.solvers import OURS, SECONDS, SOLVERS, TARGET
+from bench.programs.solvers import OURS, SECONDS, SOLVERS, TARGET, TOLERANCES
 
 OUT = peers.OUT / "programs"
 
 
-def result(solver, path, program, optimum, again):
-    kept, task = OUT / f"{path.name}.{solver}.json", OUT / f"{path.name}.pickle"
+def first_call(solver, path, task, tolerance, again):
+    """In a process of its own, so that no other call has compiled any of it."""
+    kept = OUT / f"{path.name}.{solver}.{tolerance:g}.json"
     if again or not kept.exists():
-        task.write_bytes(pickle.dumps((program, optimum)))
-        command = [peers.python(SOLVERS[solver][1]), "-m", "bench.programs.solvers", solver, task]
-        limit = SECONDS * (2 if solver == OURS else 1)  # ours also solves to 1e-6, for its verdict
+        (file := OUT / f"{path.name}.pickle").write_bytes(pickle.dumps(task))
+        script = "-m", "bench.programs.solvers", solver, file, str(tolerance)
         try:
-            kept.write_text(peers.call("solve", command, limit).splitlines()[-1])
+            output = peers.call("solve", [peers.python(SOLVERS[solver][1]), *script], SECONDS)
+            kept.write_text(output.splitlines()[-1])
         except peers.Failure as failure:
-            kept.write_text(json.dumps({"seconds": None, "status": str(failure)}))
+            kept.write_text(json.dumps({"status": str(failure)}))
     return json.loads(kept.read_text())
+
+
+def time_to_target(call):
+    for found in map(call, TOLERANCES):
+        if "error" not in found:
+            break
+        if found["error"] <= TARGET:
+            return found["seconds"]
+    return np.inf
 
 
 def verdict(found, optimum):
@@ -100,12 +111,12 @@ def first_calls(programs, optima, solvers, again):
     for path, program, optimum in with_optima(programs, optima):
         row = [f"{files.name_of(path):10}"]
         for solver in solvers:
-            found = result(solver, path, program, optimum, again)
+            call = functools.partial(first_call, solver, path, (program, optimum), again=again)
             if np.isfinite(optimum):
-                seconds = found["seconds"] or np.inf
-                times[solver].append(seconds if seconds <= SECONDS else np.inf)
+                times[solver].append(time_to_target(call))
                 row.append(f"{solver} {times[solver][-1]:6.2f} s")
             if solver == OURS:
+                found = call(1e-6)
                 verdicts.append(verdict(found, optimum))
                 row.append(f"{verdicts[-1]:6} {found['status']:18}")
         print(*row, sep="  ", flush=True)

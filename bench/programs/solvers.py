@@ -1,4 +1,4 @@
-"""One solver on one program, in a fresh process: `python -m bench.programs.solvers NAME FILE`.
+"""A solver's first call on a program: `python -m bench.programs.solvers NAME FILE TOLERANCE`.
 
 Each solver maps a program to `run(tolerance) -> (x, status)`. Ours also takes `None`, for the
 plain call.
@@ -147,24 +147,9 @@ def trial(run, tolerance, program, optimum):
     return Trial(*times, program.error(x, optimum), status)
 
 
-def measure(name, program, optimum):
-    """The time of a first call at the loosest tolerance that reaches the target."""
-    run, result = SOLVERS[name][0](program), {"seconds": None}
-
-    def at(tolerance):
-        return trial(run, tolerance, program, optimum)
-
-    # Any point meets this tolerance, so the two calls differ by the compilation alone.
-    compiling = max(at(1e30).seconds - at(1e30).seconds, 0)
-    if name == OURS:
-        _, _, result["error"], result["status"] = at(1e-6)
-    for tolerance in TOLERANCES if np.isfinite(optimum) else ():
-        seconds, _, error, _ = at(tolerance)
-        if error <= TARGET:
-            return result | {"seconds": compiling + seconds, "compile": compiling}
-    return result
-
-
 if __name__ == "__main__":
     os.environ["JAX_ENABLE_X64"] = "True"
-    print(json.dumps(measure(sys.argv[1], *pickle.loads(Path(sys.argv[2]).read_bytes()))))
+    name, file, tolerance = sys.argv[1:]
+    program, optimum = pickle.loads(Path(file).read_bytes())
+    found = trial(SOLVERS[name][0](program), float(tolerance), program, optimum)
+    print(json.dumps(found._asdict()))
