@@ -52,11 +52,11 @@ def sharded_like(models: Any, arrays: Any) -> Any:
 
 
 def enclosed_between(link: Any, function: Callable[[], Any], data: Any) -> tuple[Any, Any]:
-    """`enclosed(function)`, and `link` itself.
+    """`enclosed(function)`, and a copy of `link` for later work to read.
 
-    With `data` on a mesh, the function runs after `link` is found and before it is read. CPU
-    devices would otherwise start their next exchange during its own, and could deadlock. On one
-    device, the order that XLA chooses takes less memory.
+    With `data` on a mesh, `link` passes through the branch, which so runs after the work that makes
+    it and before the work that reads it. CPU devices could otherwise start their next exchange
+    during its own, and deadlock. On one device, the order that XLA chooses takes less memory.
     """
     if any(map(_is_on_mesh, jax.tree.leaves(data))):
         return enclosed(lambda: (function(), link))

@@ -16,6 +16,7 @@ from afba_jax import functions as fn
 from afba_jax import operators as op
 from afba_jax.base.internal import batching, by_lapack, one_at_a_time, with_float64
 from afba_jax.base.linalg.dense import thin_svd
+from tests.scaling.virtual import ROOT, on_four_devices
 
 
 def above_both(A, B):
@@ -24,7 +25,7 @@ def above_both(A, B):
 
 
 def test_two_batches_of_eigendecompositions_end():
-    subprocess.run([sys.executable, __file__, "eigh"], check=True, timeout=300)
+    subprocess.run([sys.executable, "-m", __name__, "eigh"], check=True, cwd=ROOT, timeout=300)
 
 
 def fit(A):
@@ -179,8 +180,6 @@ def check_solves():
 
 
 def check_chunks():
-    jax.config.update("jax_num_cpu_devices", 4)
-    jax.config.update("jax_enable_x64", True)
     lower_as_for_a_gpu()
     rng = np.random.default_rng(0)
     A, B = rng.normal(size=(16, 4, 4)), rng.normal(size=(4, 7))
@@ -227,9 +226,12 @@ def check_chunks():
     assert found.tolist() == [0, -1, -2, -3, -4, 5, -6, -7] and sorted(seen) == [1, 5]
 
 
-@pytest.mark.parametrize("check", ["solves", "chunks"])
-def test_members_side_by_side_have_the_same_values(check):
-    subprocess.run([sys.executable, __file__, check], check=True, timeout=300)
+def test_members_side_by_side_have_the_same_values():
+    subprocess.run([sys.executable, "-m", __name__, "solves"], check=True, cwd=ROOT, timeout=300)
+
+
+def test_chunks_of_members_have_the_same_values():
+    on_four_devices(__name__, "chunks")
 
 
 def denoised(b):

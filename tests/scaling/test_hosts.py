@@ -22,14 +22,15 @@ from afba_jax import functions as fn
 from afba_jax import operators as op
 from afba_jax.storage import archive
 from notebooks import two_hosts
+from tests.scaling.virtual import ROOT, SPARE_THREADS
 
 
 def on_two_hosts(check, folder, tries=3):
     """What `check(folder)` returns in each process."""
-    root, port = Path(__file__).parents[2], str(two_hosts.free_port())
+    port, env = str(two_hosts.free_port()), os.environ | SPARE_THREADS
     command = [sys.executable, "-m", "tests.scaling.test_hosts", check.__name__, folder, port]
     with tempfile.TemporaryFile("w+") as log:
-        options = {"cwd": root, "stdout": subprocess.PIPE, "stderr": log}
+        options = {"cwd": ROOT, "env": env, "stdout": subprocess.PIPE, "stderr": log}
         hosts = [subprocess.Popen([*command, rank], **options) for rank in "01"]
         try:
             outputs = [host.communicate(timeout=300)[0] for host in hosts]

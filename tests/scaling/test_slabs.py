@@ -114,7 +114,7 @@ def memory():
     assert not re.search(r"all-gather|all-to-all|\[64,48,48\]|\[128,64,80\]", text)
     rows = [int(n) for n in re.findall(r"\[\d+,(\d+),80\]\S* collective-permute", text)]
     assert rows and max(rows) <= 6
-    assert all("_begin" in place for *_, place in crossings(text))
+    assert all("jit(_begin)" in line for line in crossings(text))
 
 
 def uneven_blocks():

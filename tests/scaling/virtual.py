@@ -8,17 +8,19 @@ import subprocess
 import sys
 from pathlib import Path
 
+ROOT = Path(__file__).parents[2]
+SPARE_THREADS = {"PJRT_NPROC": "16"}  # a device holds one for each of its `crossings`
+
 
 def on_four_devices(module, *arguments, x64=True):
     """Run a test module as a script, since the device count is fixed when JAX starts."""
     env = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": str(x64)}
-    env["PJRT_NPROC"] = "16"  # a device holds a thread for each of its `crossings`
-    command, root = [sys.executable, "-m", module, *arguments], Path(__file__).parents[2]
-    subprocess.run(command, env=os.environ | env, cwd=root, check=True, timeout=600)
+    command = [sys.executable, "-m", module, *arguments]
+    subprocess.run(command, env=os.environ | SPARE_THREADS | env, cwd=ROOT, check=True, timeout=600)
 
 
 def crossings(text):
-    """The loops and branches that may still be exchanging data when the next exchange starts.
+    """The lines of loops and branches that may still exchange data when the next exchange starts.
 
     On a CPU, XLA starts exchanges in the order of the program, but waits for a loop or a branch
     to end only if its result is needed. Two exchanges at once can starve virtual devices of
@@ -48,5 +50,5 @@ def crossings(text):
         ordered = [(name, line) for name, line in body if exchanges(line)]
         for (name, line), (following, _) in itertools.pairwise(ordered):
             if called(line) and name not in needs[following]:
-                crossed.append((name, following, *re.findall(r'op_name="([^"]*)', line)))
+                crossed.append(line)
     return crossed

@@ -120,6 +120,6 @@ _stored.def_abstract_eval(lambda x: x)
 ad.deflinear2(_stored, lambda cotangent, _: [_stored.bind(cotangent)])
 batching.defvectorized(_stored)
 mlir.register_lowering(_stored, lambda _, x: [x])
-# Before JAX 0.11.1, XLA drops barriers on a CPU, and then fuses across them.
-_on_cpu = unshared if jax.__version_info__ >= (0, 11, 1) else _divided_by_one
+_barriers_hold = jax.__version_info__ >= (0, 11, 1)  # before, a CPU fuses across them
+_on_cpu = jax.lax.optimization_barrier if _barriers_hold else _divided_by_one
 mlir.register_lowering(_stored, mlir.lower_fun(_on_cpu, False), platform="cpu")
