@@ -112,6 +112,7 @@ def first_calls(programs, optima, solvers, again):
         row = [f"{files.name_of(path):10}"]
         for solver in solvers:
             call = functools.partial(first_call, solver, path, (program, optimum), again=again)
+            call = functools.cache(call)  # the verdict may ask for a tolerance already tried
             if np.isfinite(optimum):
                 times[solver].append(time_to_target(call))
                 row.append(f"{solver} {times[solver][-1]:6.2f} s")
